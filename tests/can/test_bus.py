@@ -38,6 +38,21 @@ def socketcan(monkeypatch):
         yield bus, lambda *frames: udp_can.send(port, frames)
 
 
+@pytest.fixture
+def sending(monkeypatch):
+    """A bus that may send on the SocketCAN path, and the socket at which that arrives."""
+    udp_can.install(monkeypatch.setattr)
+    with socket.socket(type=socket.SOCK_DGRAM) as wire:
+        wire.bind(("127.0.0.1", 0))
+        wire.settimeout(60)
+        monkeypatch.setattr(
+            socketcan_port, "bind_socket", lambda s, _: s.connect(wire.getsockname())
+        )
+        with LiveBus(Can(dbc="unused.dbc", channel="0"), sends_on=["0"]) as bus:
+            bus.read(0)
+            yield bus, wire
+
+
 def test_socketcan_gives_data_frames_of_every_form_and_no_others(socketcan):
     bus, send = socketcan
     send(can_frame(1, bytes(range(1, 65))))
@@ -96,19 +111,11 @@ def test_bus_off_is_a_fault_until_the_controller_restarts(socketcan):
 
 
 @pytest.mark.parametrize("size", [3, 12])
-def test_a_frame_is_sent_on_socketcan_as_python_can_would_pack_it(monkeypatch, size):
+def test_a_frame_is_sent_on_socketcan_as_python_can_would_pack_it(sending, size):
     message = can.Message(arbitration_id=0x1ABCDE, data=range(size), is_fd=size > 8, channel="0")
-    udp_can.install(monkeypatch.setattr)
-    with socket.socket(type=socket.SOCK_DGRAM) as wire:
-        wire.bind(("127.0.0.1", 0))
-        wire.settimeout(60)
-        monkeypatch.setattr(
-            socketcan_port, "bind_socket", lambda s, _: s.connect(wire.getsockname())
-        )
-        with LiveBus(Can(dbc="unused.dbc", channel="0"), sends_on=["0"]) as bus:
-            bus.read(0)
-            bus.send(message)
-        sent, expected = wire.recv(100), build_can_frame(message)
+    bus, wire = sending
+    bus.send(message)
+    sent, expected = wire.recv(100), build_can_frame(message)
     assert (sent[:5], sent[8:]) == (expected[:5], expected[8:])
 
 
@@ -155,28 +162,20 @@ def test_a_frame_for_no_channel_or_a_listening_one_goes_nowhere():
         assert left.recv(0.1) is None
 
 
-def test_socketcan_frames_that_the_kernel_never_confirms_are_an_error(monkeypatch):
+def test_socketcan_frames_that_the_kernel_never_confirms_are_an_error(sending, monkeypatch):
     # UDP has no MSG_CONFIRM, so the flag of a datagram that is too long stands in.
     monkeypatch.setattr(socketcan_port, "_MSG_CONFIRM", int(socket.MSG_TRUNC))
-    udp_can.install(monkeypatch.setattr)
+    bus, wire = sending
     message = can.Message(arbitration_id=0x180, is_extended_id=False, channel="0")
-    with socket.socket(type=socket.SOCK_DGRAM) as wire:
-        wire.bind(("127.0.0.1", 0))
-        wire.settimeout(60)
-        monkeypatch.setattr(
-            socketcan_port, "bind_socket", lambda s, _: s.connect(wire.getsockname())
-        )
-        with LiveBus(Can(dbc="unused.dbc", channel="0"), sends_on=["0"]) as bus:
-            bus.read(0)
-            bus.send(message)
-            time.sleep(0.6)
-            bus.read(0)
-            with pytest.raises(OSError, match="listen-only"):
-                bus.send(message)
-            frame, address = wire.recvfrom(100)
-            wire.sendto(frame + bytes(100), address)
-            assert len(bus.read(0.05)[0]) == 0  # our own frame is no reading
-            bus.send(message)
+    bus.send(message)
+    time.sleep(0.6)
+    bus.read(0)
+    with pytest.raises(OSError, match="listen-only"):
+        bus.send(message)
+    frame, address = wire.recvfrom(100)
+    wire.sendto(frame + bytes(100), address)
+    assert len(bus.read(0.05)[0]) == 0  # our own frame is no reading
+    bus.send(message)
 
 
 @contextmanager
