@@ -16,12 +16,13 @@ from packwatch.cli import main
 from packwatch.config.gateway import Mqtt
 from packwatch.fleet import messages_of
 from packwatch.fleet.subscriber import Subscriber
-from packwatch.fleet.subscription import SubscriptionScope
+from packwatch.fleet.subscription import BrokerError, Brokers, SubscriptionScope
 from tests.support import packwatch, program
 from tests.support.backend import Backend, example, packet, publish, share_with_a_kill, stored_count
 from tests.support.broker import Server, amqtt, free_port, mosquitto, wait_for
 from tests.support.fleet import connect, health, ranking, sql, vehicle_messages, will
 from tests.support.postgres import PASSWORD
+from tests.support.proxy import Proxy, is_connect_5
 
 
 def packets(seqs):
@@ -177,9 +178,42 @@ def test_nats_serves_one_subscriber_but_no_group(tmp_path):
 
 
 def test_a_broker_that_never_answers_mqtt_5_is_asked_again_in_3_1_1(tmp_path):
-    with amqtt(tmp_path) as broker, Backend(tmp_path, broker.url) as backend:
-        publish(broker.port, *packets([1]))
-        assert backend.await_printed(1)[0]["seq"] == 1
+    arrivals = []
+    with amqtt(tmp_path) as broker:
+        publish(broker.port, *packets([1]), retain=True)
+        settings = Mqtt(url=broker.url, timeout_s=2)
+        Subscriber(settings, SubscriptionScope(), count=1).run(arrivals.extend)
+    assert [arrival.row.seq for arrival in arrivals] == [1]
+
+
+def test_a_broker_that_hangs_up_on_mqtt_5_serves_one_subscriber_but_no_group(tmp_path, broker):
+    with Proxy(broker.port, lambda data: None if is_connect_5(data) else data) as proxy:
+        with Backend(tmp_path, proxy.url, "--db", tmp_path / "fleet.sqlite") as backend:
+            backend.stop()
+            publish(broker.port, *packets([1]))
+            assert backend.start().await_printed(1)[0]["seq"] == 1
+            broker.kill()
+            broker.start()
+            backend.await_log("did not keep our session")
+        group = Subscriber(Mqtt(url=proxy.url), SubscriptionScope(group="g"))
+        with pytest.raises(BrokerError, match="--group needs MQTT 5"):
+            group.run(print)
+
+
+def test_one_failure_of_the_link_does_not_cost_a_group_its_mqtt_5(broker):
+    fates = iter([None])
+    with Proxy(broker.port, lambda data: next(fates, data)) as proxy:
+        brokers = Brokers(Mqtt(url=proxy.url), SubscriptionScope(group="g"), persistent=True)
+        with brokers.connected("member") as subscription:
+            assert (subscription.version_5, subscription.resumed) == (True, False)
+
+
+def test_a_refusal_comes_with_the_cure_that_the_agent_would_name(broker):
+    over_quota = bytes([0x20, 3, 0, 0x97, 0])  # a CONNACK; MQTT 5, section 3.2
+    with Proxy(broker.port, lambda data: data if is_connect_5(data) else over_quota) as proxy:
+        subscriber = Subscriber(Mqtt(url=proxy.url), SubscriptionScope())
+        with pytest.raises(BrokerError, match=r"\(quota exceeded\); raise the broker's quota"):
+            subscriber.run(print)
 
 
 def test_login_and_tls(tmp_path):

@@ -5,14 +5,10 @@ import pytest
 from packwatch.messages import HealthMessage
 from tests.support.broker import Subscriber, amqtt, mosquitto, wait_for
 from tests.support.outbox import event, publishing, result
-from tests.support.proxy import Proxy
+from tests.support.proxy import Proxy, is_connect_5
 
 WILL = HealthMessage(vehicle="bus", time=1, version="1", online=False, last_will=True)
-CONNECT, CONNACK, PUBLISH, PUBACK = 1, 2, 3, 4
-
-
-def is_connect_5(data):
-    return data[0] >> 4 == CONNECT and b"MQTT\x05" in data[:12]
+CONNACK, PUBLISH, PUBACK = 2, 3, 4
 
 
 def last_version(broker):

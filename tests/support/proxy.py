@@ -6,6 +6,10 @@ import threading
 from contextlib import suppress
 
 
+def is_connect_5(data):
+    return data[0] >> 4 == 1 and b"MQTT\x05" in data[:12]
+
+
 class Proxy:
     def __init__(self, target_port, rewrite=lambda data: data):
         self.rewrite = rewrite  # what passes in place of some bytes, either way; None hangs up

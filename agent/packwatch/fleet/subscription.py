@@ -21,6 +21,7 @@ from packwatch.config.gateway import Mqtt
 from packwatch.errors import PackwatchError
 from packwatch.fleet.arrivals import LARGEST_PAYLOAD_BYTES
 from packwatch.messages import wire
+from packwatch.mqtt.negotiation import Negotiation
 from packwatch.mqtt.session import LinkError, RefusalError, Session, VersionError
 
 SESSION_EXPIRY_S = 14 * 86_400  # the longest outage of the backend that loses nothing
@@ -64,9 +65,8 @@ class Subscription(Session):
             settings, url, client_id, version_5=version_5, clean_session=not persistent
         )
         self.url = url
-        self.resumed = False  # whether the broker still knew us
+        self.resumed: bool | None = None  # whether the broker still knew us, once it has accepted
         self.warnings: list[str] = []  # on ways in which this broker may lose messages
-        self._version_5 = version_5
         self._persistent = persistent
         self._inbox: list[Delivery] = []
         if version_5:
@@ -80,15 +80,10 @@ class Subscription(Session):
         self._client.on_subscribe = self._client.on_unsubscribe = self._note_first_answer
         self._client._handle_publish = self._take_publish  # type: ignore[method-assign]
 
-    @property
-    def is_ignored(self) -> bool:
-        """Whether the broker holds the line open and has not answered CONNECT."""
-        return self._client.socket() is not None and not self._client.is_connected()
-
     def subscribe(self, topic_filter: str) -> None:
         # A resumed session has missed nothing, so it needs no second copy of what is retained.
         options = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
-        request: Any = (topic_filter, options if self._version_5 else 1)
+        request: Any = (topic_filter, options if self.version_5 else 1)
         answer = self._ask(lambda: self._client.subscribe(request))
         if answer.is_failure:
             raise RefusalError(f"{topic_filter} is denied: {str(answer).lower()}")
@@ -107,7 +102,7 @@ class Subscription(Session):
         while not self._inbox and (left_s := until_s - time.monotonic()) > 0:
             self.keep_alive(left_s)
         known = size = 0
-        until_s = time.monotonic() + (_GATHER_S if self._version_5 else 0)
+        until_s = time.monotonic() + (_GATHER_S if self.version_5 else 0)
         while known < len(self._inbox) < most and size < _LARGEST_BATCH_BYTES:
             size += sum(len(one.payload) for one in self._inbox[known:])
             known = len(self._inbox)
@@ -125,7 +120,7 @@ class Subscription(Session):
     def _note_session(
         self, _client: Any, _data: Any, flags: Any, code: ReasonCode, properties: Any
     ) -> None:
-        self._answer, self.resumed = code, flags.session_present
+        self._answer, self.resumed = code, None if code.is_failure else flags.session_present
         granted_s = getattr(properties, "SessionExpiryInterval", SESSION_EXPIRY_S)
         if self._persistent and granted_s < SESSION_EXPIRY_S:
             self.warnings.append(
@@ -147,7 +142,7 @@ class Subscription(Session):
         topic_end = 2 + int.from_bytes(packet[:2])
         start = topic_end + (2 if qos else 0)
         mid = int.from_bytes(packet[topic_end:start])
-        if self._version_5:
+        if self.version_5:
             start += sum(VariableByteIntegers.decode(packet[start : start + 4]))  # type: ignore[no-untyped-call]
         topic = packet[2:topic_end].decode(errors="replace")
         payload = bytes(packet[start : start + LARGEST_PAYLOAD_BYTES + 1])
@@ -184,19 +179,20 @@ class Brokers:
             return
         raise BrokerError(" ".join(failures))
 
-    def _connect(self, url: str, client_id: str, *, version_5: bool = True) -> Subscription:
-        subscription = Subscription(
-            self._settings, url, client_id, version_5=version_5, persistent=self._persistent
-        )
-        try:
-            subscription.connect(will=None)
-        except LinkError as error:
-            # Some brokers of 3.1.1 misread a CONNECT of version 5, and wait for the rest of it.
-            too_new = version_5 and (isinstance(error, VersionError) or subscription.is_ignored)
-            subscription.close(cancel_will=False)
-            if not too_new or self._scope.group is not None:
-                raise
-            return self._connect(url, client_id, version_5=False)
+    def _connect(self, url: str, client_id: str) -> Subscription:
+        tried: list[Subscription] = []
+
+        def new_session(*, version_5: bool) -> Subscription:
+            options = {"version_5": version_5, "persistent": self._persistent}
+            tried.append(Subscription(self._settings, url, client_id, **options))
+            return tried[-1]
+
+        subscription = Negotiation(self._settings, new_session).open(outwait_silence=True)
+        if self._scope.group is not None and not subscription.version_5:
+            subscription.close(cancel_will=True)
+            raise VersionError("it has no shared subscriptions")
+        # An attempt that only tested the broker may have begun the session that this one resumes.
+        subscription.resumed = all(one.resumed is not False for one in tried)
         return subscription
 
 
@@ -204,5 +200,8 @@ def _sentence(url: str, error: LinkError) -> str:
     if isinstance(error, VersionError):
         return f"{url}: --group needs MQTT 5, which this broker lacks; leave it out."
     if isinstance(error, RefusalError):
-        return f"{url}: refused ({error}); check the login, the certificates and the broker's ACL."
-    return f"{url}: out of reach ({error}); check the URL and that the broker runs."
+        what, cure = "refused", "check the login, the certificates and the broker's ACL"
+    else:
+        what, cure = "out of reach", "see the broker's log"
+    is_for_gateways = "mqtt" in error.cure  # it names a key of their configuration
+    return f"{url}: {what} ({error}); {cure if is_for_gateways else error.cure}."

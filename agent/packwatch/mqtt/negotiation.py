@@ -5,14 +5,17 @@ object, or the link may be bad, and a bad link must not cost us MQTT 5 or the wi
 the plainest CONNECT. Only if that is answered do we go down the offers, from the best again.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from packwatch.config.gateway import Mqtt
 from packwatch.messages import Message
 from packwatch.mqtt.limits import BrokerLimits
 from packwatch.mqtt.refusals import LinkError, SilenceError, VersionError
 from packwatch.mqtt.session import Session
+
+_S = TypeVar("_S", bound=Session)
 
 
 class _Offer(NamedTuple):
@@ -25,14 +28,17 @@ class _UnansweredError(Exception):
         self.error = error
 
 
-class Negotiation:
-    def __init__(self, settings: Mqtt, url: str, client_id: str, will: Message | None) -> None:
+class Negotiation(Generic[_S]):
+    """`new_session(version_5=...)` makes the publisher's or the subscriber's kind of session."""
+
+    def __init__(
+        self, settings: Mqtt, new_session: Callable[..., _S], will: Message | None = None
+    ) -> None:
         self._settings = settings
-        self._url = url
-        self._client_id = client_id
+        self._new_session = new_session
         self._will = will
 
-    def open(self, *, outwait_silence: bool) -> Session:
+    def open(self, *, outwait_silence: bool) -> _S:
         """A connected session. Without `outwait_silence`, one time-out ends the attempt."""
         offers, is_there = self._offers(), False
         while True:
@@ -78,8 +84,8 @@ class Negotiation:
             return False
         return True
 
-    def _connect(self, offer: _Offer) -> Session:
-        session = Session(self._settings, self._url, self._client_id, version_5=offer.version_5)
+    def _connect(self, offer: _Offer) -> _S:
+        session = self._new_session(version_5=offer.version_5)
         session.limits = offer.limits
         try:
             session.connect(self._will)

@@ -10,6 +10,7 @@ import secrets
 import threading
 import time
 from collections import Counter
+from functools import partial
 from typing import Self
 
 from packwatch.config.gateway import Mqtt
@@ -100,7 +101,8 @@ class MqttPublisher:
     def _serve(self, url: str) -> None:
         self._just_refused = False
         has_choice = len(self.settings.url) > 1 and self._backoff_s == _FIRST_BACKOFF_S
-        negotiation = Negotiation(self.settings, url, self.client_id, self.will)
+        new_session = partial(Session, self.settings, url, self.client_id)
+        negotiation = Negotiation(self.settings, new_session, self.will)
         session = negotiation.open(outwait_silence=not has_choice)
         all_sent = False
         try:
