@@ -21,4 +21,9 @@ def test_the_demo_runs_from_a_built_wheel_and_finds_the_truth(tmp_path):
     assert len(pairs) == 10
     assert all(truth == result or "?" in result for truth, result in pairs)
     assert re.findall(r"(P\d) +Cell (\d+) looks aged", shown) == [("P2", "73")]
+    health = re.findall(r"^P\d +\d+ Ah +(\d+)–(\d+) +(\d+) Ah", shown, re.MULTILINE)
+    assert len(health) == 5
+    for low, high, truth in (map(int, pack) for pack in health):
+        assert 0.9 * truth < low < truth < high < 1.1 * truth
+    assert "ocv_table" not in shown
     assert "spread" in shown

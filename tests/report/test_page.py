@@ -22,8 +22,8 @@ HOSTILE = [
 ]
 VEHICLE = "</title><h1>bus"
 SECTIONS = [
-    *["capacity", "electrodes", "history", "differences", "pairs", "soh"],
-    *["health", "cells", "ocv", "balancing", "events", "quality"],
+    *["capacity", "health", "electrodes", "history", "differences", "pairs", "soh"],
+    *["cells", "ocv", "balancing", "events", "quality"],
 ]
 
 
@@ -90,7 +90,7 @@ def test_the_verdict_comes_first_and_is_the_terminals(browser, replayed):
     assert text_of(browser, "h1") == [(replayed / "stdout").read_text().splitlines()[0]]
     sections = browser.find_elements(By.CSS_SELECTOR, "header ~ section")
     assert [section.get_attribute("id") for section in sections] == SECTIONS
-    assert [plots_in(browser, name) for name in SECTIONS[:5]] == [1, 0, 2, 2, 1]
+    assert [plots_in(browser, name) for name in (SECTIONS[0], *SECTIONS[2:6])] == [1, 0, 2, 2, 1]
     assert "Read " in text_of(browser, "#quality")[0]
 
 

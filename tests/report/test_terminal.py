@@ -6,6 +6,7 @@ import pytest
 from packwatch.messages import EventMessage, RankingMessage
 from packwatch.report import terminal
 from packwatch.report.findings import verdict
+from tests.support import fleet
 
 
 def ranking(ranks, **fields):
@@ -31,6 +32,13 @@ def test_only_the_latest_ranking_is_shown_with_its_interval(capsys):
     shown = capsys.readouterr().out
     assert "A is the weakest pack, with 94.1 % of the mean capacity (93.3 to 94.9)." in shown
     assert "Wait." not in shown
+
+
+def test_packs_whose_notes_differ_only_in_a_figure_share_a_line(capsys):
+    reasons = {"A": "It is 3 days old.", "B": "Check it.", "C": "It is 12.5 days old."}
+    terminal.show(fleet.capacity(1, p, reason=r, advice="Wait 2 h.") for p, r in reasons.items())
+    notes = capsys.readouterr().out.splitlines()[-3:]
+    assert notes == ["A, C: It is 3 and 12.5 days old.", "B: Check it.", "Wait 2 h."]
 
 
 def test_names_are_neither_markup_nor_escape_sequences(capsys):

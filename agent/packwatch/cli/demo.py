@@ -28,7 +28,7 @@ def run(args: Namespace) -> None:
     terminal.show_ranking(data.findings.ranking, data.true_pct)
     terminal.say("")
     _show_pairs(data.findings.ranking, data.true_pct)
-    terminal.show_details(data.findings)
+    terminal.show_details(data.findings, data.true_ah)
     terminal.show_section("Balancing", [(BENCH, bench.summary())])
     if report:
         for setpoint in bench.messages:
@@ -47,9 +47,10 @@ def _drive(demo: Demo, data: ReportData) -> None:
             advance_to(hour / HOURS)
     names = demo.vehicle.pack_names
     data.state = demo.pipeline.save()
-    data.true_pct = demo.true_pct
+    data.true_ah = demo.true_ah
     data.notes = [
         f"A simulated city bus with five packs: {HOURS} h, {demo.frames:,} CAN frames.",
+        "Its days are long, and its cell's OCV curve is configured. Both narrow the intervals.",
         *(
             f"In truth, cell {cell + 1} of {names[pack]} is aged."
             for pack, cell in AGED_CELLS.items()

@@ -43,7 +43,7 @@ def run(args: Namespace) -> None:
         if path.exists() and not args.force:
             raise ConfigError(f"{path} exists; name another folder, or overwrite with --force.")
     vehicle, aged_cells = _vehicle(args), AGED_CELLS if args.cells else None
-    record.write_setup(args.folder, vehicle, aged_cells)
+    record.write_setup(args.folder, vehicle, aged_cells, with_table=True)
     hours = traffic(vehicle, args.hours, args.rate_hz, aged_cells)
     if args.channel:
         record.play(hours, args.interface, args.channel, args.speed)

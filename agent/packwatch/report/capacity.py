@@ -1,15 +1,19 @@
 """A pack's absolute capacity in plain words, for the terminal and the page."""
 
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 from packwatch.messages import CapacityMessage
 from packwatch.messages.base import Estimate
+from packwatch.report.findings import listed
 
 BASES = {
     "full_cycle": "a full cycle",
     "voltage": "the voltage",
     "bms_soc": "the BMS's SOC",
 }
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 
 
 def headline(capacity: CapacityMessage) -> str:
@@ -23,13 +27,16 @@ def headline(capacity: CapacityMessage) -> str:
     )
 
 
-def table(capacities: Iterable[CapacityMessage]) -> tuple[list[str], list[list[str]]]:
-    """The header, and a row for each pack that has a figure."""
+def table(
+    capacities: Iterable[CapacityMessage], true_ah: Mapping[str, float]
+) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row for each pack that has a figure. Only a simulation has `true_ah`."""
     rows = [
         [
             one.pack,
             f"{_figure(one.capacity_ah.value)} Ah",
             _interval(one.capacity_ah),
+            *([f"{_figure(true_ah[one.pack])} Ah"] if true_ah else []),
             f"{one.soh_pct.value:.1f} %",
             f"{_figure(one.energy_kwh.value)} kWh" if one.energy_kwh else "–",
             BASES[one.basis],
@@ -37,20 +44,27 @@ def table(capacities: Iterable[CapacityMessage]) -> tuple[list[str], list[list[s
         for one in capacities
         if one.capacity_ah and one.soh_pct and one.basis
     ]
-    return ["Pack", "Holds", "95 % interval", "SOH", "Energy", "Based on"], rows
+    truth = ["Truth"] if true_ah else []
+    return ["Pack", "Holds", "95 % interval", *truth, "SOH", "Energy", "Based on"], rows
 
 
 def notes(capacities: list[CapacityMessage]) -> list[str]:
-    """The reasons and then the advice, each once, with the packs named unless all share it."""
-    packs_by_text: dict[str, list[str]] = {}
+    """The reasons and then the advice. Those that differ only in their figures become one."""
+    alike: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
     for field in ("reason", "advice"):
         for one in capacities:
             if text := getattr(one, field):
-                packs_by_text.setdefault(text, []).append(one.pack)
-    return [
-        text if len(packs) == len(capacities) else f"{', '.join(packs)}: {text}"
-        for text, packs in packs_by_text.items()
-    ]
+                words = tuple(_NUMBER.split(text)[::2])
+                alike[words][one.pack] = text
+    return [_joined(by_pack, len(capacities)) for by_pack in alike.values()]
+
+
+def _joined(text_by_pack: Mapping[str, str], packs: int) -> str:
+    """Such as "P1, P2: It is 3 and 5 days old." Packs are named unless all say the same."""
+    texts = list(text_by_pack.values())
+    parts = zip(*map(_NUMBER.split, texts), strict=True)
+    text = "".join(part[0] if len(set(part)) == 1 else listed(list(part)) for part in parts)
+    return text if texts == [text] * packs else f"{', '.join(text_by_pack)}: {text}"
 
 
 def _interval(estimate: Estimate) -> str:

@@ -7,6 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from packwatch.analysis import State
@@ -35,7 +36,7 @@ class ReportData:
         )
         self.state: State = {}  # D1 to D3 are in no message
         self.notes: list[str] = []  # on where the data came from, and its flaws
-        self.true_pct: Mapping[str, float] = {}  # a simulated vehicle's capacities
+        self.true_ah: Mapping[str, float] = {}  # a simulated vehicle's capacities
         self._rankings: list[RankingMessage] = []
         self._rankings_seen, self._stride = 0, 1
         self._capacities: dict[str, dict[float, CapacityMessage]] = defaultdict(dict)
@@ -58,6 +59,11 @@ class ReportData:
         for message in messages:
             self.add(message)
             yield message
+
+    @property
+    def true_pct(self) -> dict[str, float]:
+        """The true capacities in percent of the mean pack's."""
+        return {pack: 100 * ah / fmean(self.true_ah.values()) for pack, ah in self.true_ah.items()}
 
     @property
     def rankings(self) -> list[RankingMessage]:

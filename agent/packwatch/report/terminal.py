@@ -46,9 +46,9 @@ def show_ranking(ranking: RankingMessage, true_pct: Mapping[str, float] | None =
         say(caveat)
 
 
-def show_details(findings: Findings) -> None:
+def show_details(findings: Findings, true_ah: Mapping[str, float] | None = None) -> None:
     """Health, cells, OCV curves, balancing and events, where there are any."""
-    show_health(findings)
+    show_health(findings, true_ah or {})
     show_section(
         "Cells", ((m.pack, words.cells_sentence(m)) for m in findings.latest(CellsMessage))
     )
@@ -62,9 +62,9 @@ def show_details(findings: Findings) -> None:
     )
 
 
-def show_health(findings: Findings) -> None:
+def show_health(findings: Findings, true_ah: Mapping[str, float]) -> None:
     capacities = findings.latest(CapacityMessage)
-    header, rows = capacity.table(capacities)
+    header, rows = capacity.table(capacities, true_ah)
     if capacities and not findings.single_pack:
         say("")
         say("State of health", "bold")

@@ -79,7 +79,7 @@ def _capacity(data: ReportData, pens: dict[str, Pen]) -> dict[str, Any]:
     has_trend = len({one.time for one in history}) > 1
     return {
         "capacities": latest,
-        "capacity_table": capacity.table(latest),
+        "capacity_table": capacity.table(latest, data.true_ah),
         "capacity_notes": capacity.notes(latest),
         "soh_plot": soh_over_time(history, pens) if has_trend else None,
     }

@@ -23,11 +23,13 @@ LONGEST_PLAYED_SILENCE_S = 15
 DIGITS = np.frombuffer(b"0123456789ABCDEF", np.uint8)
 
 
-def write_setup(folder: Path, vehicle: Vehicle, aged_cells: Mapping[int, int] | None) -> None:
+def write_setup(
+    folder: Path, vehicle: Vehicle, aged_cells: Mapping[int, int] | None, with_table: bool = False
+) -> None:
     """The configuration, the DBC and the truth."""
     with_cells = aged_cells is not None
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / CONFIG_NAME).write_text(config_text(vehicle, with_cells))
+    (folder / CONFIG_NAME).write_text(config_text(vehicle, with_cells, with_table))
     (folder / DBC_NAME).write_text(dbc_text(len(vehicle.packs), CELLS_IN_SERIES * with_cells))
     capacity_ah = true_capacities_ah(vehicle, aged_cells)
     capacity_pct = 100 * capacity_ah / capacity_ah.mean()
