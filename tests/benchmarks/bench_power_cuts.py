@@ -50,7 +50,7 @@ def measure():
 # Power cuts
 
 `replay --state --broker` works through {HOURS} simulated hours of five packs, and gets SIGKILL
-again and again: half the time at a random moment, and half the time as SQLite's log changes. A
+again and again: half the time at a random moment, and half the time as the journal changes. A
 proxy before Mosquitto cuts the link, stalls it or swallows the acknowledgements at random. The last
 run is left to finish. A plain subscriber counts what arrives.
 

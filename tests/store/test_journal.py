@@ -1,8 +1,10 @@
 """A checkpoint writes what changed, and what is read back is what was given."""
 
+import errno
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from packwatch.config import load_config
+from packwatch.messages import wire
 from packwatch.store import DiskError, Store, codec, journal, read_snapshot
 from packwatch.store.patches import difference, patched
 from tests.released import RELEASES
@@ -30,8 +33,8 @@ plain = st.recursive(
 @settings(max_examples=100)
 @given(plain, plain)
 def test_a_stored_patch_turns_any_data_into_any_other_bit_for_bit(old, new):
-    patch = difference(old, new)
-    result = old if patch is None else patched(old, codec.unpack(codec.pack(patch)))
+    change = difference(old, new)
+    result = old if change is None else patched(old, codec.unpack(codec.pack(change)))
     assert codec.serialise(result) == codec.serialise(new)
 
 
@@ -48,19 +51,17 @@ def test_a_stored_patch_turns_any_data_into_any_other_bit_for_bit(old, new):
     ids=["rows added", "columns added", "rows rolled", "a row changed", "a list grown", "bytes"],
 )
 def test_a_small_change_in_a_large_part_is_a_small_write(tmp_path, version):
-    log = tmp_path / "state.sqlite-wal"
     with open_store(tmp_path) as (store, _):
         store.commit({"part": {"data": version(0)}}, [])
-        before = log.stat().st_size
         for n in range(1, 6):
             store.commit({"part": {"data": version(n)}}, [])
-        assert log.stat().st_size - before < 5 * 6000
+        assert (tmp_path / "state.journal").stat().st_size == 5 * 4096
         stored = read_snapshot(tmp_path).state["part"]["data"]
     assert codec.serialise(stored) == codec.serialise(version(5))
 
 
 def test_parts_come_change_and_go_across_restarts_and_folds(tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "_FOLD_AT_BYTES", 9000)
+    monkeypatch.setattr(journal, "_FULL_BYTES", 30_000)
     random, state = np.random.default_rng(1), {"kept": 0}
     for _ in range(8):
         with open_store(tmp_path) as (store, loaded):
@@ -76,25 +77,69 @@ def test_parts_come_change_and_go_across_restarts_and_folds(tmp_path, monkeypatc
 def test_the_commit_after_a_failed_one_stores_the_whole_change(tmp_path):
     with open_store(tmp_path) as (store, _):
         for count in (1, 2):
-            store.commit({"a": [count], "b": count}, [])
-        with closing(sqlite3.connect(store.path, isolation_level=None)) as other:
-            other.execute("BEGIN IMMEDIATE")
-            store._file.execute("PRAGMA busy_timeout = 0")
-            with pytest.raises(DiskError):
-                store.commit({"a": [2, 3], "c": 3}, [])
-        store.commit({"a": [2, 3, 4], "c": 3}, [])
-    assert read_snapshot(tmp_path).state == {"a": [2, 3, 4], "c": 3}
+            store.commit({"a": [count], "b": count}, [result(count)])
+        failing = patch("os.fdatasync", side_effect=OSError(errno.EIO, "Input/output error"))
+        with failing, pytest.raises(DiskError, match="Input/output error"):
+            store.commit({"a": [2, 3], "c": 3}, [result(3)])
+        store.commit({"a": [2, 3, 4], "c": 3}, [result(4)])
+        snapshot = read_snapshot(tmp_path)
+    assert snapshot.state == {"a": [2, 3, 4], "c": 3}
+    assert [one.seq for one in snapshot.history] == [1, 2, 4]
 
 
-def test_a_damaged_journal_sets_the_file_aside(tmp_path):
+def cut_off(tmp_path, commits):
+    """The directory as a power cut leaves it. The first commit is in the database."""
+    with open_store(tmp_path / "running") as (store, _):
+        for count in range(1, commits + 1):
+            store.commit({"a": count}, [result(count)])
+        return shutil.copytree(tmp_path / "running", tmp_path / "cut")
+
+
+def test_messages_and_acknowledgements_in_the_journal_outlast_power_cuts(tmp_path):
+    with open_store(cut_off(tmp_path, 4)) as (store, _):
+        for delivered in waiting(store)[::3]:  # one of the database's, and one of the journal's
+            store.mark_delivered(delivered)
+        store.commit(None, [])
+        again = shutil.copytree(store.directory, tmp_path / "again")
+    with open_store(again) as (store, state):
+        store.commit(None, [result(5)])
+        assert state == {"a": 4}
+        assert [wire.decode(one.payload)["seq"] for one in waiting(store)] == [2, 3, 5]
+    snapshot = read_snapshot(again)
+    assert (snapshot.queued_messages, len(snapshot.history)) == (3, 5)
+
+
+@pytest.mark.parametrize(("page", "kept", "reports"), [(2, 3, 0), (1, 2, 1), (0, 1, 1)])
+@pytest.mark.parametrize("byte", [0, 5, 9, 30])
+def test_a_torn_last_record_does_not_count_and_an_earlier_one_is_reported(
+    tmp_path, page, byte, kept, reports
+):
+    path = cut_off(tmp_path, 4) / "state.journal"
+    data = bytearray(path.read_bytes())
+    data[4096 * page + byte] ^= 1
+    path.write_bytes(data)
+    with open_store(path.parent) as (store, state):
+        assert (state, store.queued_count()) == ({"a": kept}, kept)
+        assert len(store.take_damage_reports()) == reports
+        store.commit({"a": 9}, [])
+        assert read_snapshot(path.parent).state == {"a": 9}
+
+
+def test_a_database_without_its_journal_or_with_another_is_an_earlier_whole_state(tmp_path):
+    folder, other = cut_off(tmp_path / "one", 3), cut_off(tmp_path / "other", 3)
+    (folder / "state.journal").replace(other / "state.journal")
+    for one in (folder, other):
+        with open_store(one) as (store, state):
+            assert (state, store.queued_count(), store.take_damage_reports()) == ({"a": 1}, 1, [])
+
+
+def test_a_journal_that_is_removed_under_a_running_agent_costs_nothing(tmp_path):
     with open_store(tmp_path) as (store, _):
-        for count in (1, 2):
-            store.commit({"a": count}, [])
-    with closing(sqlite3.connect(store.path)) as file, file:
-        (row,) = file.execute("SELECT value FROM journal").fetchone()
-        file.execute("UPDATE journal SET value = ?", (row[:8] + bytes([row[8] ^ 1]) + row[9:],))
-    with open_store(tmp_path) as (store, state):
-        assert (state, len(store.take_damage_reports())) == (None, 1)
+        for count in (1, 2, 3):
+            (tmp_path / "state.journal").unlink(missing_ok=True)
+            store.commit({"a": count}, [result(count)])
+        snapshot = read_snapshot(tmp_path)
+    assert (snapshot.state, snapshot.queued_messages) == ({"a": 3}, 3)
 
 
 def test_a_file_of_format_1_is_upgraded_by_its_first_commit_and_loses_nothing(tmp_path):

@@ -49,7 +49,7 @@ def test_only_an_acknowledged_message_leaves_the_outbox(tmp_path):
 
 
 def test_parts_that_did_not_change_are_not_written_again(tmp_path):
-    log = tmp_path / "state.sqlite-wal"
+    log = tmp_path / "state.journal"
     with open_store(tmp_path) as (store, _):
         store.commit({"settled": NOISE, "open": 0}, [])
     with open_store(tmp_path) as (store, state):

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from packwatch.can.decode import Decoder
+from packwatch.can.frames import join_frames
 from packwatch.pipeline import Pipeline
 from packwatch.service.agent import Agent
 from packwatch.service.reader import BusBatch
@@ -17,13 +18,18 @@ from packwatch.store import Store
 
 def batches(stretches, batch_s, start_s, end_s=None):
     """Frames cut as the reader cuts them, silent batches included."""
-    until_s = start_s
-    for frames in stretches:
-        while len(frames):
+    until_s, frames = start_s, None
+    for stretch in stretches:
+        frames = join_frames([frames, stretch]) if frames else stretch
+        while len(frames) and frames.time_s[-1] >= until_s + batch_s:  # else the next may add to it
             until_s += batch_s
             cut = int(np.searchsorted(frames.time_s, until_s))
             yield BusBatch(frames[:cut], until_s, [])
             frames = frames[cut:]
+    if frames:
+        until_s += batch_s
+        yield BusBatch(frames, until_s, [])
+        frames = frames[:0]
     while end_s and until_s < end_s:
         until_s += batch_s
         yield BusBatch(frames, until_s, [])

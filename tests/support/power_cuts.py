@@ -61,7 +61,7 @@ def torment(folder, logs, config, kills, hours, seed=0):
             life = processes.Process(target=replay_quietly, args=([*common, "--speed", speed],))
             life.start()
             _disturb(proxy, rng, for_s=rng.uniform(0, 1))
-            was_writing = rng.random() < 0.5 and _await_write(state / "state.sqlite-wal", life)
+            was_writing = rng.random() < 0.5 and _await_write(state / "state.journal", life)
             life.kill()
             life.join()
             assert life.exitcode in (0, -9), "a life failed by itself"
@@ -98,12 +98,12 @@ def _disturb(proxy, rng, for_s):
         time.sleep(for_s / 3)
 
 
-def _await_write(log, life):
-    """Return the moment that SQLite's log changes."""
+def _await_write(journal, life):
+    """Return the moment that the journal changes."""
 
     def stamp():
         try:
-            return log.stat().st_mtime_ns, log.stat().st_size
+            return journal.stat().st_mtime_ns, journal.stat().st_size
         except FileNotFoundError:
             return None
 

@@ -1,6 +1,6 @@
 """Writing the pipeline's state and its messages to the store, and when to do so.
 
-A checkpoint is one transaction: the messages, and the state that gave rise to them. So a power
+A checkpoint is one commit: the messages, and the state that gave rise to them. So a power
 cut can lose the last two minutes of evidence, but never a queued message.
 """
 

@@ -1,4 +1,4 @@
-"""One SQLite file for the pipeline's state, the outbox and the recent results."""
+"""The pipeline's state, the outbox and the recent results: an SQLite file and its journal."""
 
 from packwatch.store.database import Queued
 from packwatch.store.directory import Snapshot, read_snapshot, state_directory

@@ -1,30 +1,31 @@
 """The SQLite file: its format, opening it, setting it aside when damaged, and its tables.
 
-`state` and `journal` hold the pipeline's state, as journal.py describes. `outbox`
-holds what waits for the broker, oldest first. `history` holds results for `status` and reports.
+`state` holds the pipeline's state, in parts. `outbox` holds what waits for the broker, oldest
+first. `history` holds results for `status` and reports. All are as of the journal's last fold.
 """
 
+import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from pydantic import ValidationError
 
 from packwatch.errors import PackwatchError
-from packwatch.messages import KINDS, EventMessage, Message
+from packwatch.messages import KINDS, Message
 from packwatch.messages.event import URGENT_EVENTS
-from packwatch.store import codec
+from packwatch.store import codec, journal
 
 FILE_NAME = "state.sqlite"
-FORMAT = 2  # raise it with any change that an older release would misread
+FORMAT = 2  # raise it with any change that an older release would misread; 1 had no journal
 _APPLICATION_ID = int.from_bytes(b"PkWt")
 
 _SCHEMA = f"""
-PRAGMA page_size = 1024;  -- a change rewrites whole pages, and most changes are small
+PRAGMA page_size = 1024;  -- most parts of the state are smaller
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
 CREATE TABLE state (name TEXT PRIMARY KEY, value BLOB NOT NULL);
@@ -36,12 +37,9 @@ CREATE TABLE history (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, pack TEXT, time REAL NOT NULL, fields BLOB NOT NULL
 );
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
+PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_UPGRADES = {  # from each format to the next; a new file takes them too
-    1: "CREATE TABLE journal (id INTEGER PRIMARY KEY, value BLOB NOT NULL)",
-}
 # How many are kept of a kind, for each pack; of other kinds, the latest. A week of rankings keeps
 # the file from growing once the first window is full; the other counts are our judgement.
 _KEPT = {"ranking": 7 * 24, "balancing": 24, "event": 50}
@@ -66,19 +64,13 @@ def in_memory() -> Connection:
 
 
 def open_to_write(path: Path) -> Connection:
-    """Open a file that `open_to_read` has accepted, or make it, in the present format."""
+    """Open a file that `open_to_read` has accepted, or make it."""
     with ExitStack() as on_error:
         database = on_error.enter_context(closing(_connect(path.absolute().as_uri())))
         if _is_blank(database):
             database.executescript(_SCHEMA)
-        for older in range(_pragma(database, "user_version"), FORMAT):
-            with transaction(database):
-                database.execute(_UPGRADES[older])
-                database.execute(f"PRAGMA user_version = {older + 1}")
-        # A write-ahead log writes a page once where a rollback journal writes it twice.
+        # With a write-ahead log, a reader neither waits for a fold nor holds it up.
         database.execute("PRAGMA journal_mode = WAL")
-        # Folding the log into the file writes a page again, but only its latest version.
-        database.execute("PRAGMA wal_autocheckpoint = 8000")  # pages of 1 kB
         database.execute("PRAGMA synchronous = FULL")
         database.execute("PRAGMA secure_delete = OFF")
         on_error.pop_all()
@@ -102,6 +94,20 @@ def open_to_read(path: Path) -> Connection | None:
         return _open_checked(path, "immutable=1")
 
 
+def empty_log(database: Connection) -> None:
+    """Move SQLite's own log into the file. If a reader or the disk is in the way, it can wait."""
+    patience_ms = _pragma(database, "busy_timeout")
+    with suppress(sqlite3.Error):
+        database.executescript("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint(TRUNCATE)")
+    database.execute(f"PRAGMA busy_timeout = {patience_ms}")
+
+
+def shrink(database: Connection) -> None:
+    """Give free pages back if they are many. Moving pages is a write, and a fold reuses a few."""
+    if _pragma(database, "freelist_count") > _pragma(database, "page_count") / 4:
+        database.executescript("PRAGMA incremental_vacuum")
+
+
 def verify(database: Connection) -> None:
     (answer,) = database.execute("PRAGMA quick_check(1)").fetchone()
     if answer != "ok":
@@ -109,9 +115,11 @@ def verify(database: Connection) -> None:
 
 
 def set_aside(path: Path) -> Path:
-    """Rename the file, with its log, to the first free name."""
+    """Rename the file, with its log and its journal, to the first free name."""
     names = (_beside(path, f".damaged-{number}") for number in count(1))
     aside = next(name for name in names if not name.exists())
+    if (commits := path.with_name(journal.FILE_NAME)).exists():
+        commits.rename(_beside(aside, commits.suffix))
     for suffix in ("-wal", "-shm", "-journal", ""):
         if _beside(path, suffix).exists():
             _beside(path, suffix).rename(_beside(aside, suffix))
@@ -123,6 +131,20 @@ def transaction(database: Connection) -> Iterator[None]:
     database.execute("BEGIN")
     with database:
         yield
+
+
+def journal_mark(database: Connection) -> int | None:
+    """What this database's records in the journal begin with. None if it has never had any."""
+    row = database.execute("SELECT value FROM notes WHERE name = 'journal_mark'").fetchone()
+    return row and int(row[0])
+
+
+def begin_journal(database: Connection) -> int:
+    """Disown the journal's records, and return the mark for the next ones."""
+    mark = int.from_bytes(os.urandom(4))
+    database.execute("REPLACE INTO notes VALUES ('journal_mark', ?)", (mark,))
+    database.execute(f"PRAGMA user_version = {FORMAT}")
+    return mark
 
 
 def _open_checked(path: Path, option: str) -> Connection | None:
@@ -169,13 +191,14 @@ class Queued(NamedTuple):
     payload: bytes
 
 
-def add_queued(database: Connection, messages: Iterable[Queued], cap_bytes: float) -> None:
-    if database.executemany("INSERT OR IGNORE INTO outbox VALUES (?, ?, ?, ?)", messages).rowcount:
-        _drop_excess(database, queued_bytes(database) - cap_bytes)
+def add_queued(database: Connection, messages: Iterable[Queued]) -> None:
+    database.executemany("INSERT OR IGNORE INTO outbox VALUES (?, ?, ?, ?)", messages)
 
 
-def remove_queued(database: Connection, ids: Iterable[int]) -> None:
-    database.executemany("DELETE FROM outbox WHERE id = ?", ((one,) for one in ids))
+def remove_queued(database: Connection, ids: Iterable[int]) -> set[int]:
+    """Returns those that were there."""
+    delete = "DELETE FROM outbox WHERE id = ?"
+    return {one for one in ids if database.execute(delete, (one,)).rowcount}
 
 
 def first_queued(database: Connection, after: int) -> Queued | None:
@@ -188,12 +211,9 @@ def all_queued(database: Connection) -> list[Queued]:
     return [Queued(*row) for row in database.execute("SELECT * FROM outbox ORDER BY id")]
 
 
-def queued_ids(database: Connection) -> set[int]:
-    return {row[0] for row in database.execute("SELECT id FROM outbox")}
-
-
-def queued_bytes(database: Connection) -> int:
-    return int(database.execute("SELECT total(length(payload)) FROM outbox").fetchone()[0])
+def queued_sizes(database: Connection) -> Iterable[tuple[int, int]]:
+    """Each message's ID and bytes."""
+    return database.execute("SELECT id, length(payload) FROM outbox")
 
 
 def dropped_count(database: Connection) -> int:
@@ -207,41 +227,57 @@ def add_dropped(database: Connection, more: int) -> None:
         database.execute("REPLACE INTO notes VALUES ('dropped_messages', ?)", (total,))
 
 
-def _drop_excess(database: Connection, excess_bytes: float) -> None:
-    """Superseded results go first, then each topic's latest, then events, the urgent ones last."""
+def excess(
+    outboxes: Sequence[Connection],
+    cap_bytes: float,
+    gone: Collection[int] = (),
+    new: Sequence[Queued] = (),
+) -> list[int]:
+    """Which messages must go, once those that are `gone` have left and the `new` ones have come.
+
+    Superseded results go first, then each topic's latest, then events, the urgent ones last.
+    """
+    sizes = (size for one in outboxes for number, size in queued_sizes(one) if number not in gone)
+    excess_bytes = sum(sizes) + sum(len(one.payload) for one in new) - cap_bytes
     if excess_bytes <= 0:
-        return
-    is_urgent = " OR ".join("instr(payload, ?)" for _ in URGENT_EVENTS)  # in either format
-    candidates = database.execute(
-        "SELECT id, length(payload) FROM outbox WHERE length(payload) ORDER BY NOT retain,"
-        f" NOT retain AND ({is_urgent}),"
-        " retain AND id IN (SELECT max(id) FROM outbox GROUP BY topic), id",
-        [event.encode() for event in URGENT_EVENTS],
-    ).fetchall()
+        return []
+    stored = (one.execute("SELECT * FROM outbox ORDER BY id") for one in outboxes)
+    latest, candidates = {}, []
+    for number, topic, retain, payload in chain(*stored, new):
+        if number not in gone:
+            latest[topic] = number
+            is_urgent = not retain and any(event.encode() in payload for event in URGENT_EVENTS)
+            candidates.append((not retain, is_urgent, number, topic, len(payload)))
+    candidates.sort(key=lambda one: (*one[:2], not one[0] and one[2] == latest[one[3]], one[2]))
     dropped = []
-    for row_id, size in candidates:
-        if excess_bytes <= 0:
-            break
-        dropped.append(row_id)
-        excess_bytes -= size
-    remove_queued(database, dropped)
-    add_dropped(database, len(dropped))
+    for *_, number, _, size in candidates:
+        if size and excess_bytes > 0:
+            dropped.append(number)
+            excess_bytes -= size
+    return dropped
 
 
-def add_history(database: Connection, messages: Iterable[Message]) -> None:
+class HistoryRow(NamedTuple):
+    kind: str
+    pack: str | None
+    time: float
+    fields: bytes
+
+    @classmethod
+    def of(cls, message: Message) -> Self:
+        fields = codec.pack(message.model_dump(mode="json"))
+        return cls(message.kind, message.subject, message.time, fields)
+
+
+def add_history(database: Connection, rows: Iterable[HistoryRow]) -> None:
     touched = set()
-    for message in messages:
-        series = (message.kind, message.subject)
-        touched.add(series)
-        if not isinstance(message, EventMessage):  # a repeated replay concludes at the same time
-            database.execute(
-                "DELETE FROM history WHERE kind = ? AND pack IS ? AND time = ?",
-                (*series, message.time),
-            )
-        database.execute(
-            "INSERT INTO history VALUES (NULL, ?, ?, ?, ?)",
-            (*series, message.time, codec.pack(message.model_dump(mode="json"))),
-        )
+    for kind, pack, time_s, fields in rows:
+        touched.add((kind, pack))
+        if kind != "event":  # a repeated replay concludes at the same time
+            delete = "DELETE FROM history WHERE kind = ? AND pack IS ? AND time = ?"
+            database.execute(delete, (kind, pack, time_s))
+        insert = "INSERT INTO history VALUES (NULL, ?, ?, ?, ?)"
+        database.execute(insert, (kind, pack, time_s, fields))
     for kind, pack in touched:
         database.execute(
             "DELETE FROM history WHERE id IN (SELECT id FROM history WHERE kind = ? AND pack IS ?"
@@ -255,10 +291,14 @@ def remove_history(database: Connection, series: Iterable[tuple[str, str | None]
     database.executemany("DELETE FROM history WHERE kind = ? AND pack IS ?", series)
 
 
-def read_history(database: Connection) -> list[Message]:
-    """Oldest first. What another release wrote and this one cannot show is left out."""
-    messages = []
-    for kind, fields in database.execute("SELECT kind, fields FROM history ORDER BY id"):
+def history_rows(database: Connection) -> Iterator[HistoryRow]:
+    """Oldest first."""
+    rows = database.execute("SELECT kind, pack, time, fields FROM history ORDER BY id")
+    return (HistoryRow(*row) for row in rows)
+
+
+def messages_in(rows: Iterable[HistoryRow]) -> Iterator[Message]:
+    """What another release wrote and this one cannot show is left out."""
+    for row in rows:
         with suppress(KeyError, ValidationError):
-            messages.append(KINDS[kind].model_validate(codec.unpack(fields)))
-    return messages
+            yield KINDS[row.kind].model_validate(codec.unpack(row.fields))

@@ -1,6 +1,6 @@
 """The state directory: where it is, who holds it, and how commands reach it from outside.
 
-One agent locks the directory and alone writes the state file. Other commands read a snapshot of
+One agent locks the directory and alone writes the state. Other commands read a snapshot of
 its last commit, and ask for a change by leaving a small file, so they work whether or not it runs.
 """
 
@@ -10,6 +10,7 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 from hashlib import sha256
+from io import BytesIO
 from pathlib import Path
 
 from packwatch.analysis import State
@@ -17,7 +18,8 @@ from packwatch.config import Config
 from packwatch.errors import PackwatchError
 from packwatch.messages import EventMessage, HealthMessage, Message
 from packwatch.store import database
-from packwatch.store.journal import read_state
+from packwatch.store.backlog import Backlog, read_back
+from packwatch.store.journal import Journal, open_journal, sync_directory
 
 SERVICE_DIRECTORY = Path("/var/lib/packwatch")
 _SERVICE_CONFIGS = Path("/etc/packwatch")
@@ -77,9 +79,7 @@ def request_replacement(directory: Path, pack: str) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(draft.with_suffix(_REQUEST_SUFFIX))
-    descriptor = os.open(directory, os.O_RDONLY)
-    os.fsync(descriptor)
-    os.close(descriptor)
+    sync_directory(directory)
 
 
 def requested_replacements(directory: Path) -> dict[Path, str]:
@@ -122,21 +122,25 @@ class Snapshot:
 def read_snapshot(directory: Path) -> Snapshot:
     path = directory / database.FILE_NAME
     try:
+        # The journal first: a fold in between only makes the database the newer of the two.
+        with open_journal(directory) as journal:
+            commits = BytesIO(journal.read())
         file = database.open_to_read(path)
         if file is None:
             raise PackwatchError(
                 f"{directory}: there is no state here; start `packwatch run`, or name another"
                 " directory with --state."
             )
-        with closing(file), database.transaction(file):
+        with closing(file), closing(Backlog()) as backlog, database.transaction(file):
+            records = Journal(directory, database.journal_mark(file)).records(commits)
             return Snapshot(
                 running=is_locked(directory),
-                state=read_state(file),
-                history=database.read_history(file),
-                queued_messages=len(database.queued_ids(file)),
-                dropped_messages=database.dropped_count(file),
+                state=read_back(file, records, backlog)[0],
+                history=list(database.messages_in(backlog.history(file))),
+                queued_messages=len(backlog.queued_sizes(file)),
+                dropped_messages=backlog.dropped_count(file),
                 replacements=list(requested_replacements(directory).values()),
             )
-    except (sqlite3.Error, database.DamageError, ValueError) as error:
+    except (sqlite3.Error, OSError, database.DamageError, ValueError) as error:
         cure = "the agent sets it aside" if database.is_damage(error) else "check its permissions"
         raise PackwatchError(f"{path}: the state cannot be read ({error}); {cure}.") from None
