@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.batches import Bools, Floats, Ints, Quantity, Samples
+from packwatch.batches import Floats, Ints, Quantity, Samples
 from packwatch.battery.chemistry import PLAUSIBLE_CELL_V
 from packwatch.capacity import parameters as p
+from packwatch.numerics.robust import zero_unless
 
 # Stored by position: the order and the types must stay.
 ROW = np.dtype(
@@ -39,11 +40,7 @@ class RowBuilder:
     """The open row of every pack. A row ends with its two minutes, or at a gap."""
 
     def __init__(self, packs: int, cells: int, max_current_a: float) -> None:
-        self._cells = cells
-        # The plausible range of each of the means' readings.
-        lowest = [-max_current_a, 0, 0, PLAUSIBLE_CELL_V[0], 0, p.TEMPERATURE_RANGE_C[0]]
-        highest = [max_current_a, 1, np.inf, PLAUSIBLE_CELL_V[1], 100, p.TEMPERATURE_RANGE_C[1]]
-        self._range = np.array([[*lowest, -np.inf], [*highest, np.inf]])[:, :, None, None]
+        self._cells, self._max_current_a = cells, max_current_a
         self._last_s = -np.inf
         self._last = np.full((2, packs), np.nan)  # the current and the mean cell's voltage
         self._sums = np.zeros((2, _MEANS, packs))  # of value · span, and of span
@@ -64,14 +61,13 @@ class RowBuilder:
         # The row that was open comes first, and may get no sample.
         firsts = np.flatnonzero(begins)
         mean_v = _plausible_v(samples["voltage"] / self._cells)
-        values, known = self._values(samples, mean_v)
         starts = firsts if begins[0] else np.concatenate([[0], firsts])
         sums = np.zeros((*self._sums.shape, len(firsts) + 1))
-        sums[..., -len(starts) :] = _sums(values, known, samples.span_s, starts)
+        sums[..., -len(starts) :] = _sums(self._values(samples, mean_v), samples.span_s, starts)
         sums[..., 0] += self._sums
-        extremes_v = self._extremes(samples, mean_v)
-        extremes_v = np.concatenate([self._extremes_v[..., None], extremes_v], -1)
-        extremes_v = np.fmin.reduceat(extremes_v, np.concatenate([[0], firsts + 1]), -1)
+        extremes_v = np.full((2, packs, len(firsts) + 1), np.nan)
+        extremes_v[..., -len(starts) :] = self._extremes(samples, mean_v, starts)
+        extremes_v[..., 0] = np.fmin(extremes_v[..., 0], self._extremes_v)
         self._sums, self._extremes_v = sums[..., -1].copy(), extremes_v[..., -1].copy()
         self._last_s = float(time_s[-1])
         if not len(firsts):
@@ -99,48 +95,45 @@ class RowBuilder:
         self._sums[..., pack] = saved["sums"]
         self._extremes_v[:, pack], self._waiting_v[:, pack] = saved["extremes_v"]
 
-    def _values(self, samples: Samples, mean_v: Floats) -> tuple[Floats, Bools]:
-        """What is averaged, as [mean, pack, sample], and where it is known."""
-        current_a, span_s = samples["current"], samples.span_s
-        current_a = np.where(np.abs(current_a) <= self._range[1, 0], current_a, np.nan)
+    def _values(self, samples: Samples, mean_v: Floats) -> list[Floats]:
+        """What is averaged, each as [pack, sample], with NaN for what is not plausible."""
+        current_a = _within(samples["current"], -self._max_current_a, self._max_current_a)
         step_a, step_v = (
             np.diff(read, prepend=last[:, None])
             for read, last in zip((current_a, mean_v), self._last, strict=True)
         )
         self._last = np.array([current_a[:, -1], mean_v[:, -1]], float)
-        values = np.array(
-            [
-                current_a,
-                samples["connected"] == 0,
-                step_a**2 * span_s,
-                mean_v,
-                samples["soc"],
-                samples["temperature"],
-                -step_v * step_a * span_s,
-            ]
-        )
-        plausible = (values >= self._range[0]) & (values <= self._range[1])
-        return values, plausible & plausible[0]
+        return [
+            current_a,
+            (samples["connected"] == 0).astype(float),
+            step_a**2 * samples.span_s,
+            mean_v,
+            _within(samples["soc"], 0, 100),
+            _within(samples["temperature"], *p.TEMPERATURE_RANGE_C),
+            -step_v * step_a * samples.span_s,
+        ]
 
-    def _extremes(self, samples: Samples, mean_v: Floats) -> Floats:
-        """The lowest cell voltage and minus the highest, as [2, pack, sample]."""
-        # One column more than samples, for the cells that were read after the last.
-        extremes_v = np.full((2, len(mean_v), len(samples) + 1), np.nan)
-        extremes_v[0, :, :-1], extremes_v[1, :, :-1] = mean_v, -mean_v
-        quantities: tuple[Quantity, ...] = ("cell_voltage_min", "cell_voltage_max")
-        for side, quantity, sign in zip(extremes_v, quantities, (1, -1), strict=True):
+    def _extremes(self, samples: Samples, mean_v: Floats, starts: Ints) -> Floats:
+        """The lowest cell voltage and minus the highest from each start on, as [2, pack, row]."""
+        # One column more than rows, for the cells that were read after the last sample.
+        extremes_v = np.full((2, len(mean_v), len(starts) + 1), np.nan)
+        sides: tuple[tuple[Quantity, np.ufunc, int], ...]
+        sides = ("cell_voltage_min", np.fmin, 1), ("cell_voltage_max", np.fmax, -1)
+        for side, (quantity, outermost, sign) in zip(extremes_v, sides, strict=True):
+            read_v = mean_v
             if quantity in samples.values:
-                side[:, :-1] = np.fmin(side[:, :-1], sign * _plausible_v(samples[quantity]))
+                read_v = outermost(mean_v, _plausible_v(samples[quantity]))
+            side[:, :-1] = sign * outermost.reduceat(read_v, starts, axis=1)
         extremes_v[..., 0] = np.fmin(extremes_v[..., 0], self._waiting_v)
-        self._note_cells(samples, samples.time_s, extremes_v)
+        self._note_cells(samples, samples.time_s[np.append(starts[1:], 0) - 1], extremes_v)
         self._waiting_v = extremes_v[..., -1].copy()
         return extremes_v[..., :-1]
 
     @staticmethod
-    def _note_cells(samples: Samples, time_s: Floats, extremes_v: Floats) -> None:
-        """Enter each cell's reading in the column of the first sample that is not before it."""
+    def _note_cells(samples: Samples, ends_s: Floats, extremes_v: Floats) -> None:
+        """Enter each cell's reading in the column of the first row that does not end before it."""
         for pack, cells in samples.cell_voltages.items():
-            edges = np.concatenate([[0], cells.time_s.searchsorted(time_s, "right"), [len(cells)]])
+            edges = np.concatenate([[0], cells.time_s.searchsorted(ends_s, "right"), [len(cells)]])
             columns = np.flatnonzero(edges[1:] > edges[:-1])
             if len(columns):
                 cell_v = _plausible_v(cells.value)
@@ -148,20 +141,32 @@ class RowBuilder:
                 extremes_v[:, pack, columns] = np.fmin(extremes_v[:, pack, columns], read_v)
 
 
-def _sums(values: Floats, known: Bools, span_s: Floats, starts: Ints) -> tuple[Floats, Floats]:
-    """Σ value · span and Σ span from each start on, in `_UNIT`s.
+def _sums(values: list[Floats], span_s: Floats, starts: Ints) -> Floats:
+    """Σ value · span and Σ span from each start on, in `_UNIT`s, as [2, mean, pack, row].
 
-    It overwrites `values`: in a replay, each copy of them would overflow the processor's cache.
+    A value counts only where the first of them, the current, is known too.
     """
-    span = span_s / _UNIT
-    np.copyto(values, 0, where=~known)
-    values *= span
-    weighted = np.add.reduceat(np.rint(values, out=values), starts, -1)
-    return weighted, np.add.reduceat(np.multiply(known, np.rint(span), out=values), starts, -1)
+    span, has_current = span_s / _UNIT, np.isfinite(values[0])
+    whole_span = np.rint(span)
+    sums = np.empty((2, len(values), len(has_current), len(starts)))
+    for mean, value in enumerate(values):
+        known = np.isfinite(value) & has_current
+        known_span = whole_span if known.all() else known * whole_span
+        sums[0, mean] = np.add.reduceat(np.rint(zero_unless(known, value) * span), starts, -1)
+        sums[1, mean] = np.add.reduceat(known_span, starts, -1)
+    return sums
+
+
+def _within(values: Floats, low: float, high: float) -> Floats:
+    if low <= values.min() and values.max() <= high:
+        return values
+    return np.where((values >= low) & (values <= high), values, np.nan)
 
 
 def _plausible_v(cell_v: Floats) -> Floats:
-    return np.where((cell_v > PLAUSIBLE_CELL_V[0]) & (cell_v < PLAUSIBLE_CELL_V[1]), cell_v, np.nan)
+    """A reading on a bound is a saturated sensor's."""
+    low_v, high_v = PLAUSIBLE_CELL_V
+    return _within(cell_v, np.nextafter(low_v, high_v), np.nextafter(high_v, low_v))
 
 
 def _as_rows(end_s: Floats, sums: Floats, extremes_v: Floats) -> Rows:

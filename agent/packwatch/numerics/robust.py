@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from packwatch.batches import Floats
+from packwatch.batches import Bools, Floats
 
 SIGMA_PER_MAD = 1.4826  # for Gaussian noise, 1 / Φ⁻¹(3/4)
 
@@ -62,3 +62,14 @@ def weighted_median(values: Floats, weights: Floats) -> Floats:
     cells = np.arange(values.shape[1])
     middle = values[order[np.argmax(below >= below[-1] / 2, axis=0), cells], cells]
     return np.where(below[-1] > 0, middle, np.nan)
+
+
+def zero_unless(known: Bools, values: Floats) -> Floats:
+    """The values with 0 for those that are not known. If all are, as is usual, it is no copy."""
+    return values if known.all() else np.where(known, values, 0)
+
+
+def mean_where(known: Bools, values: Floats) -> tuple[Floats, Bools]:
+    """The mean [instant] of the packs' known values [pack, instant], and where there is any."""
+    count = known.sum(axis=0, dtype=np.uint8)
+    return zero_unless(known, values).sum(axis=0) / np.maximum(count, 1), count > 0

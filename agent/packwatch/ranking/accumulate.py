@@ -21,7 +21,7 @@ from packwatch.battery.resistance import least_squares_resistance
 from packwatch.config import Config
 from packwatch.config.model import Battery
 from packwatch.numerics.columns import NamedColumns
-from packwatch.numerics.robust import ratio
+from packwatch.numerics.robust import mean_where, ratio, zero_unless
 from packwatch.numerics.rounding import round_to_bits
 from packwatch.ranking import parameters as par
 from packwatch.ranking.sensor_faults import SensorState, check_sensors, under_suspicion
@@ -64,9 +64,9 @@ class TenSecondSums(NamedColumns):
         closed, opened = samples["connected"] == 1, samples["connected"] == 0
         valid, has_voltage = np.isfinite(current_a), np.isfinite(voltage_v)
         read = closed & valid
-        mean_a, in_use = _mean(current_a, read)
-        link_v, link_known = _mean(voltage_v, read & has_voltage)
-        first_v, any_voltage = _mean(voltage_v[:, starts], has_voltage[:, starts])
+        mean_a, in_use = mean_where(read, current_a)
+        link_v, link_known = mean_where(read & has_voltage, voltage_v)
+        first_v, any_voltage = mean_where(has_voltage[:, starts], voltage_v[:, starts])
 
         def integral(values: Floats | Bools) -> Floats:
             return np.add.reduceat(values * samples.span_s, starts, axis=-1).T
@@ -83,7 +83,7 @@ class TenSecondSums(NamedColumns):
             unread_s=integral(~valid & ~opened & in_use),
             open_s=integral(opened & valid),
             charge_as=integral(np.where(read, current_a, mean_a * ~opened)),
-            open_as=integral(np.where(opened & valid, current_a, 0)),
+            open_as=integral(zero_unless(opened & valid, current_a)),
             temperature_c=samples["temperature"][:, starts].T,
         )
 
@@ -96,11 +96,6 @@ class TenSecondSums(NamedColumns):
             if name not in ("time_s", "pack_voltage_v", "temperature_c"):
                 array[len(self) - 1] += getattr(later, name)[0]
         return joined
-
-
-def _mean(values: Floats, where: Bools) -> tuple[Floats, Bools]:
-    count = where.sum(axis=0)
-    return np.where(where, values, 0).sum(axis=0) / np.maximum(count, 1), count > 0
 
 
 @dataclass(frozen=True)

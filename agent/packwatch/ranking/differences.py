@@ -17,6 +17,7 @@ import numpy as np
 from packwatch.analysis import State
 from packwatch.batches import Bools, Floats, Ints, Samples
 from packwatch.config import Config
+from packwatch.numerics.robust import mean_where, zero_unless
 from packwatch.ranking import parameters as par
 from packwatch.ranking.fuzzy_comparator import Distribution, PairDistributions
 from packwatch.ranking.histogram import AsinhBins, PairHistogram
@@ -107,11 +108,10 @@ class DifferenceHistograms:
         """Count a batch that lies within one time bucket."""
         start_s = float(samples.time_s[0])
         usable = (samples["connected"] == 1) & np.isfinite(samples["current"]) & trusted[:, None]
-        current_a = np.where(usable, samples["current"], 0)
-        packs_in_use = usable.sum(axis=0)
-        mean_a = current_a.sum(axis=0) / np.maximum(packs_in_use, 1)
+        current_a = zero_unless(usable, samples["current"])
+        mean_a, in_use = mean_where(usable, current_a)
         # Whole milliseconds add up alike wherever the batches are cut.
-        span_ms = np.rint(samples.span_s * 1000).astype(np.int64) * (packs_in_use > 0)
+        span_ms = np.rint(samples.span_s * 1000).astype(np.int64) * in_use
         direction, one_way = self._direction.take(mean_a, span_ms)
         for difference_v in self._rests.take(samples, one_way):
             pairs = np.flatnonzero(np.isfinite(difference_v))
@@ -131,12 +131,12 @@ class DifferenceHistograms:
         way = 1 + np.where(charging, -direction, direction)
         size_class = self._classes.signed_index(np.abs(mean_a))
         bins = self._current_bins
-        flowing_a = np.where(charging, -current_a, current_a).astype(np.float32)
+        flowing_a = current_a.astype(np.float32) * np.where(charging, np.float32(-1), np.float32(1))
         cells = bins.signed_index(flowing_a[self._first] - flowing_a[self._second])
         cells += (size_class * WAYS + way) * len(bins) + bins.outermost
         cells_per_pair = par.CURRENT_CLASSES * WAYS * len(bins)
         cells += np.arange(len(cells), dtype=np.int32)[:, None] * cells_per_pair
-        self._currents.add(time_s, cells[both])
+        self._currents.add(time_s, cells if both.all() else cells[both])
 
 
 def _lowest(currents: Ints, sizes: Ints, share: float) -> Floats:

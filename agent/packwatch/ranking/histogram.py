@@ -42,10 +42,11 @@ class AsinhBins:
 
     def signed_index(self, values: Floats) -> Ints:
         """round(per_unit · asinh(value / scale)), held to the outermost bins."""
-        position: Floats = np.arcsinh(values.astype(np.float32) * np.float32(1 / self.scale))
+        size = np.abs(values, dtype=np.float32) * np.float32(1 / self.scale)
+        position: Floats = np.log(size + np.sqrt(size * size + 1))  # np.arcsinh is 3 times slower
         position *= self.per_unit
-        np.rint(position, out=position)
-        return position.clip(-self.outermost, self.outermost, out=position).astype(np.int32)
+        np.minimum(np.rint(position, out=position), self.outermost, out=position)
+        return np.copysign(position, values, out=position).astype(np.int32)
 
     @cached_property
     def centres(self) -> Floats:
@@ -77,13 +78,16 @@ class PairHistogram:
         return float((time_s // bucket_s + 1) * bucket_s)
 
     def add(self, time_s: float, cells: Ints, counts: Ints | None = None) -> None:
-        """Count cells, given as indices into the flattened shape, in the bucket of `time_s`."""
+        """Count cells, given as indices into the flattened shape, in the bucket of `time_s`.
+
+        Cells that come with their `counts` must rise.
+        """
         if time_s >= self._open_end_s:
             self._roll(time_s)
         sparse = np.unique(cells, return_counts=True) if counts is None else (cells, counts)
         self._unsaved.append(sparse)
         first, *later = (len(cells) for cells, _ in self._unsaved)
-        if len(later) >= MOST_INSTALMENTS or sum(later) > max(first // 2, FEW_CELLS):
+        if len(later) >= MOST_INSTALMENTS or sum(later) > max(2 * first, FEW_CELLS):
             self._unsaved = [merged(self._unsaved)]
 
     def totals(self, time_s: float) -> Iterator[Ints]:
@@ -92,8 +96,10 @@ class PairHistogram:
         closed = [one for one in self._closed if one["end_s"] > start_s]
         if self._summed[0] != (ends_s := [one["end_s"] for one in closed]):
             self._summed = ends_s, list(map(_packed_array, self._sums(closed)))
-        still_open = [*self._instalments, *self._checkpointed, self._open_bucket(self._unsaved)]
-        recent = self._sums([one for one in still_open if one["end_s"] > start_s])
+        if self._open_end_s > start_s:
+            recent = self._sums([*self._instalments, *self._checkpointed], self._unsaved)
+        else:
+            recent = self._sums([])
         for total, settled in zip(recent, self._summed[1], strict=True):
             _add_to(total, *unpacked(settled))
             yield from total.reshape(-1, *self._shape)
@@ -135,11 +141,14 @@ class PairHistogram:
             if len(self._instalments) > MOST_INSTALMENTS:
                 self._merge_instalments(self._take_unsaved())
 
-    def _sums(self, buckets: Sequence[Bucket]) -> Iterator[Ints]:
-        """Their flattened sum, in pieces of whole pairs."""
+    def _sums(self, buckets: Sequence[Bucket], more: Sequence[SparseCounts] = ()) -> Iterator[Ints]:
+        """Their flattened sum, in pieces of whole pairs. The cells of each in `more` must rise."""
         size, pairs = math.prod(self._shape), math.comb(len(self._names), 2)
         edges = [size * pair for pair in (*range(0, pairs, max(1, PIECE // size)), pairs)]
         pieces = [cut(one, edges) for one in buckets]
+        for cells, counts in more:
+            cuts = cells.searchsorted(np.array(edges[1:-1], cells.dtype))
+            pieces.append(zip(np.split(cells, cuts), np.split(counts, cuts), strict=True))
         for start, stop in pairwise(edges):
             total = np.zeros(stop - start, dtype=np.int64)
             for cells, counts in map(next, pieces):
@@ -201,10 +210,10 @@ def merged(parts: Iterable[SparseCounts]) -> SparseCounts:
     columns = zip((nothing, nothing), *parts, strict=True)
     cells, counts = (np.concatenate(column, dtype=np.int32) for column in columns)
     order = cells.argsort(kind="stable")  # quick on runs that already rise
-    order = order[counts[order] > 0]
-    cells = cells[order]
-    firsts = np.flatnonzero(np.diff(cells, prepend=np.int32(-1)))
-    return cells[firsts], np.add.reduceat(counts[order], firsts, dtype=np.int32)
+    cells, running = cells.take(order), np.cumsum(counts.take(order))
+    lasts = np.flatnonzero(cells != np.append(cells[1:], np.int32(-1)))
+    counts = np.diff(running.take(lasts), prepend=0).astype(np.int32)
+    return cells.take(lasts)[counts > 0], counts[counts > 0]
 
 
 def _plus(sparse: SparseCounts, buckets: Iterable[Bucket]) -> SparseCounts:

@@ -68,6 +68,8 @@ class SignalGaps:
         return deadlines_s
 
     def _blank(self, values: Floats, instants: Floats, after_s: Floats) -> Floats:
+        if self._resumed_s[0] <= instants[0] and instants[-1] <= after_s[1]:
+            return values  # all lie before the first gap
         starts = instants.searchsorted(after_s, side="right")
         ends = instants.searchsorted(self._resumed_s)
         for gap in np.flatnonzero(starts < ends):
