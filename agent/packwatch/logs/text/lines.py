@@ -18,7 +18,6 @@ WIDEST = 512  # a line is judged by this many characters: a CAN FD frame needs a
 WORD = 8
 _MARGIN = 2 * WORD  # lets a word be read from just before the first line
 _NEWLINE = ord("\n")
-_UP_TO = np.tril(np.full((WIDEST + 1, WIDEST), 0xFF, np.uint8), -1)
 
 _NUMBERS = ("whole", "whole_high", "fraction", "id", "id_high")  # eight digits each
 _FLAGS = ("is_frame", "extended", "decimal_id", "decimal_data", "negative")
@@ -88,17 +87,20 @@ class Lines:
         start = self.starts.item(row)
         return self._text[start : start + min(self.lengths.item(row) - 1, WIDEST - 1)].rstrip(b"\r")
 
+    def whole(self, row: int) -> Bytes:
+        """The characters by which a line is judged, with its line ending."""
+        length = min(self.lengths.item(row), WIDEST)
+        return np.frombuffer(self._text, np.uint8, length, self.starts.item(row))
+
     def after(self, row: int) -> bytes:
         return self._text[self.starts[row] + self.lengths[row] : -WIDEST]
 
-    def matrix(self, rows: Places | slice) -> Bytes:
-        """These lines, one a row, filled up with zeros to whole words."""
+    def matrix(self, rows: Places | slice) -> tuple[Bytes, Places]:
+        """These lines, one a row of whole words, and their lengths. What follows fills a row up."""
         lengths = np.minimum(self.lengths[rows], WIDEST)
         width = -(-int(lengths.max()) // WORD) * WORD
         text = read_at(self._text, self.starts[rows], f"V{width}")
-        matrix: Bytes = text.view(np.uint8).reshape(-1, width)
-        matrix &= _UP_TO[: width + 1, :width].take(lengths, axis=0)
-        return matrix
+        return text.view(np.uint8).reshape(-1, width), lengths
 
     def numbers(self, places: Places, masks: Words, base: int) -> Words:
         """The eight-digit numbers at these places. What the masks hide counts as zeros."""

@@ -1,8 +1,8 @@
 """Frames from the lines of a text log, a block at a time.
 
-A line's layout is found by two hashes, with one parse a layout. The first is of its shape: the
-line with every hex digit blanked. One line of that shape tells which digits are values and which
-are fixed text, such as `can0` or a length. The second hash adds the fixed ones.
+A line's layout is found by two hashes, with one parse a layout. The first is of its shape: its
+length, and where it has hex digits. One line of that shape tells which digits are values and which
+are fixed text, such as `can0` or a length. The second hash adds all but the values.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from packwatch.batches import EXTENDED, Frames
+from packwatch.batches import EXTENDED, Bools, Frames
 from packwatch.can.frames import FD_BYTES, LARGEST_ID, LARGEST_STANDARD_ID, Bytes, Ids
 from packwatch.errors import PackwatchError
 from packwatch.logs.selector import FrameSelector
@@ -40,6 +40,8 @@ _Learn = Callable[[int], tuple[int, bool]]
 _FACTORS = np.array(
     [pow(0x9E37_79B9_7F4A_7C15, word + 1, 1 << 64) for word in range(WIDEST // WORD)], np.uint64
 )
+_WORD_BITS = 8 * WORD
+_LOWEST_BITS = np.array([(1 << count) - 1 for count in range(_WORD_BITS + 1)], np.uint64)
 _DECIMAL_BITS, _HEX_BITS = 0xC0, 0x80  # the bits that all such digits have in common
 
 
@@ -203,30 +205,30 @@ class LayoutCache:
         return which
 
     def _identify(self, lines: Lines, rows: Places) -> Places:
-        text = lines.matrix(rows)
-        hashes = _hashed(_shapes_of(text))
-        shape = self._shapes.find(hashes, lambda at: self._learn_shape(lines[rows.item(at)]))
+        text, lengths = lines.matrix(slice(None) if len(rows) == len(lines) else rows)
+        hashes = _shape_hashes(text, lengths)
+        shape = self._shapes.find(hashes, lambda at: self._learn_shape(lines, rows.item(at)))
         text &= self._masks[: self._shape_count, : text.shape[1]].take(shape, axis=0)
         hashes = hashes * _FACTORS[-1] + _hashed(text)
 
         def learn(at: int) -> tuple[int, bool]:
             if shape[at] == NO_LAYOUT:
                 return NO_LAYOUT, False
-            return self._learn_layout(lines[rows.item(at)], shape.item(at))
+            return self._learn_layout(lines, rows.item(at), shape.item(at))
 
         return self._layouts.find(hashes, learn)
 
-    def _learn_shape(self, line: bytes) -> tuple[int, bool]:
-        layout = self._dialect.layout(line)
+    def _learn_shape(self, lines: Lines, row: int) -> tuple[int, bool]:
+        layout = self._dialect.layout(lines[row])
         if layout is None:
             return NO_LAYOUT, False  # says nothing of the next line that has this shape
         self._masks = _with_room(self._masks, self._shape_count)
-        self._masks[self._shape_count] = _fixed_bits(layout)
+        self._masks[self._shape_count] = _fixed_bits(layout, lines.whole(row))
         self._shape_count += 1
         return self._shape_count - 1, True
 
-    def _learn_layout(self, line: bytes, shape: int) -> tuple[int, bool]:
-        layout = self._dialect.layout(line)
+    def _learn_layout(self, lines: Lines, row: int, shape: int) -> tuple[int, bool]:
+        layout = self._dialect.layout(lines[row])
         bus: int | None = 0
         if layout is not None and layout.data is not None:
             bus = self._selector.bus(layout.bus.decode("latin-1"))
@@ -237,7 +239,7 @@ class LayoutCache:
         self._count += 1
         # A shape may hold layouts with their fixed text in different places. If the hash has
         # missed some of this one's, it stands for this line alone.
-        fixed = _fixed_bits(layout)
+        fixed = _fixed_bits(layout, lines.whole(row))
         return self._count - 1, not (fixed & ~self._masks[shape]).any()
 
 
@@ -277,7 +279,7 @@ class _HashIndex:
         return number
 
 
-def _fixed_bits(layout: LineLayout) -> Bytes:
+def _fixed_bits(layout: LineLayout, line: Bytes) -> Bytes:
     """For each character, the bits that are the same in all lines of this layout."""
     bits = {
         "rest": 0,  # first, since it may hold the others
@@ -291,18 +293,29 @@ def _fixed_bits(layout: LineLayout) -> Bytes:
     mask = np.full(WIDEST, 0xFF, np.uint8)
     for group, fixed in bits.items():
         mask[slice(*layout.span(group))] = fixed
+    mask[np.flatnonzero(~_is_hex(line))] = 0xFF
+    mask[len(line) :] = 0
     return mask
 
 
-def _shapes_of(text: Bytes) -> Bytes:
-    """The text with all bits set in each hex digit."""
+def _is_hex(text: Bytes) -> Bools:
     letter = text | 0x20
     letter -= ord("a")
     found = letter < 6
     found |= np.subtract(text, ord("0"), out=letter) < 10
-    shapes: Bytes = np.negative(found.view(np.uint8), out=letter)
-    shapes |= text
-    return shapes
+    return found
+
+
+def _shape_hashes(text: Bytes, lengths: Places) -> Words:
+    """Of each line's length and its hex digits' places, as a bit for each character."""
+    count, width = text.shape
+    bits = np.packbits(_is_hex(text), bitorder="little").tobytes() + bytes(WORD)
+    hashes = lengths.view(np.uint64) * _FACTORS[-1]
+    for number, first in enumerate(range(0, width, _WORD_BITS)):
+        word = np.ndarray(count, "<u8", bits, first // WORD, width // WORD)
+        word = word & _LOWEST_BITS.take(lengths - first, mode="clip")
+        hashes += (word ^ word >> 29) * _FACTORS[number]  # as in `_hashed`
+    return hashes
 
 
 def _hashed(text: Bytes) -> Words:
