@@ -87,6 +87,9 @@ class _Sensors:
             for each in range(len(self._last_s)) if watched else odd:
                 if each in odd or self._name(each) in watched:
                     found += self._readings(each, time_s[cell == each], value[cell == each])
+        if len(self._last_s) == 1 and len(time_s):  # only its last two times count
+            recent = slice(max(int(time_s.searchsorted(time_s[-1])) - 1, 0), None)
+            time_s, cell = time_s[recent], cell[recent]
         last_s = self._last_s.copy()
         self._before_s[cell] = last_s[cell]
         self._last_s[cell] = time_s
