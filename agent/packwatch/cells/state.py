@@ -2,6 +2,7 @@
 
 from copy import copy, deepcopy
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -91,10 +92,12 @@ def _in_steps(values: Floats, step: float) -> Floats:
 def save_pack(accumulator: CellAccumulator) -> State:
     """Only "open" changes all the time. The other parts need not be written again."""
     settled, (time_s, trace, deviations) = accumulator.settled, accumulator.settled.period
-    slopes, block = _stored(settled.slopes, _SLOPES), settled.slopes.time_s // p.SAVED_TOGETHER_S
-    blocks = {
-        f"responses-{each:.0f}": {key: rows[block == each] for key, rows in slopes.items()}
-        for each in sorted(set(block.tolist()))
+    slopes = _stored(settled.slopes, _SLOPES)
+    block = np.maximum.accumulate(settled.slopes.time_s // p.SAVED_TOGETHER_S)
+    edges = [*np.flatnonzero(np.diff(block, prepend=-np.inf)).tolist(), len(block)]
+    blocks = {  # views, which take no memory
+        f"responses-{block[start]:.0f}": {key: rows[start:end] for key, rows in slopes.items()}
+        for start, end in pairwise(edges)
     }
     records = {f"record-{one.time_s:.0f}": _stored(one, _RECORD) for one in settled.records}
     changing = {

@@ -3,9 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from packwatch.config import load_config
-from packwatch.service.agent import run_agent
-from packwatch.store import state_directory
+from packwatch.service.startup import import_paho, load_decoder
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,5 +14,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    config = load_config(args.config)
-    run_agent(config, args.state or state_directory(config, args.config))
+    decoder = load_decoder(args.config)
+    import_paho()
+    # Only now: those two decide what these load.
+    from packwatch.service.agent import run_agent
+    from packwatch.store import state_directory
+
+    run_agent(decoder, args.state or state_directory(decoder.config, args.config))

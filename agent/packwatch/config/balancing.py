@@ -2,10 +2,9 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
-
 from packwatch.config.battery import OcvTable, sorted_ocv_table
 from packwatch.config.section import Section
+from packwatch.models import Field, field_validator, model_validator
 
 Address = Annotated[int, Field(ge=0, le=255)]
 

@@ -3,9 +3,8 @@
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
-
 from packwatch.config.section import Section
+from packwatch.models import Field, field_validator, model_validator
 
 Chemistry = Literal["nmc", "nca", "lfp", "lto", "other"]
 OcvTable = tuple[tuple[float, float], ...]

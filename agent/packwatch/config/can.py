@@ -2,11 +2,10 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
-
 from packwatch.config.packs import OneOrMore
 from packwatch.config.section import RelativePath, Section
 from packwatch.config.transport import IsoTp, Poll
+from packwatch.models import Field, field_validator
 
 Protocol = Literal["plain", "j1939", "nmea2000"]
 

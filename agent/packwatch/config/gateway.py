@@ -4,9 +4,8 @@ import re
 from typing import Annotated, Any, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
-
 from packwatch.config.section import RelativePath, Section
+from packwatch.models import AfterValidator, Field, field_validator, model_validator
 
 PayloadFormat = Literal["msgpack", "json"]
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}

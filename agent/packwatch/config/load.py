@@ -5,12 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from packwatch.config.explain import explain
 from packwatch.config.model import Config
-from packwatch.config.syntax import parse_toml
 from packwatch.errors import ConfigError, did_you_mean
+from packwatch.models import ValidationError
 from packwatch.text import decode_text, utf8_chunks
 
 LARGEST_BYTES = 4 << 20
@@ -28,6 +25,8 @@ def load_config(path: str | PathLike[str]) -> Config:
     try:
         return Config.model_validate(settings, context={"folder": path.parent})
     except ValidationError as error:
+        from packwatch.config.explain import explain  # the live agent is spared pydantic
+
         raise ConfigError(f"{path}: {explain(error, settings)}") from None
 
 
@@ -50,6 +49,8 @@ def _read(path: Path) -> bytes:
 
 
 def _settings(data: bytes) -> dict[str, Any]:
+    from packwatch.config.syntax import parse_toml  # and the TOML parser
+
     text = decode_text(data)
     is_unicode = b"".join(utf8_chunks([data])) == text.encode()
     if not is_unicode and _GARBLED_VALUE.search(text):

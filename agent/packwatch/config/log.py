@@ -2,9 +2,8 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
-
 from packwatch.config.section import Section
+from packwatch.models import Field
 
 LogColumn = Annotated[int, Field(ge=1, le=500)] | str
 Base = Literal["hex", "decimal"]

@@ -2,8 +2,6 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
-
 from packwatch.config.balancing import Balancing
 from packwatch.config.battery import Battery
 from packwatch.config.can import Can
@@ -14,6 +12,7 @@ from packwatch.config.packs import Pack
 from packwatch.config.ranking import Ranking
 from packwatch.config.section import Section
 from packwatch.config.table import Table
+from packwatch.models import Field, model_validator
 
 __all__ = ["Battery", "Config"]
 

@@ -2,9 +2,8 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
-
 from packwatch.config.section import Section
+from packwatch.models import Field, model_validator
 
 
 class Ocv(Section):

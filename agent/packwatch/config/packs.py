@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
-
 from packwatch.batches import Quantity
 from packwatch.config.section import Section
+from packwatch.models import BeforeValidator, Field, PrivateAttr, model_validator
 
 OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Codes = Annotated[tuple[int | str, ...], OneOrMore]  # raw values, or their names in the DBC

@@ -3,9 +3,8 @@
 import logging
 from typing import Self
 
-from pydantic import Field, model_validator
-
 from packwatch.config.section import Section
+from packwatch.models import Field, model_validator
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from types import NoneType
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import (
+from packwatch.errors import did_you_mean
+from packwatch.models import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
@@ -16,8 +17,6 @@ from pydantic import (
     field_validator,
     model_validator,
 )
-
-from packwatch.errors import did_you_mean
 from packwatch.text import plain
 
 

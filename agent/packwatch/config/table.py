@@ -3,12 +3,10 @@
 import re
 from datetime import UTC, datetime
 from typing import Literal
-from zoneinfo import ZoneInfo, available_timezones
-
-from pydantic import Field, field_validator
 
 from packwatch.config.section import Section
 from packwatch.errors import did_you_mean
+from packwatch.models import Field, field_validator
 
 DateOrder = Literal["day_first", "month_first", "year_first"]
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "spreadsheet_days"]
@@ -70,6 +68,8 @@ class Table(Section):
     @field_validator("time_zone")
     @classmethod
     def _refuse_unknown_zone(cls, name: str) -> str:
+        from zoneinfo import ZoneInfo, available_timezones  # of no use to the live agent
+
         try:
             return name if name == "UTC" else ZoneInfo(name).key
         except (LookupError, ValueError, OSError):

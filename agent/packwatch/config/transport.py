@@ -2,11 +2,10 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
-
 from packwatch.batches import EXTENDED
 from packwatch.config.packs import OneOrMore
 from packwatch.config.section import Section
+from packwatch.models import AfterValidator, Field, field_validator, model_validator
 
 # OBD's current data (ISO 15031-5), and reading by a local or a data identifier (ISO 14230-3 and
 # ISO 14229-1). None of them changes anything in an ECU.

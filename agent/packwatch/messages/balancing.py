@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from packwatch.messages.base import Message
+from packwatch.models import Field
 
 Mode = Literal["cell_to_pack", "pack_to_cell", "idle"]
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from packwatch.models import BaseModel, ConfigDict, Field
 
 Status = Literal["ok", "insufficient_data"]
 

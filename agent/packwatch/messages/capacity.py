@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from packwatch.messages.base import Estimate, Message, Status
+from packwatch.models import Field
 
 Basis = Literal["full_cycle", "voltage", "bms_soc"]
 

@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from packwatch.messages.base import Message
+from packwatch.models import Field
 
 URGENT_EVENTS = ("overtemperature", "cell_voltage_limit")  # committed at once, and dropped last
 

@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from packwatch.messages.base import Message
+from packwatch.models import Field
 
 
 class HealthMessage(Message):

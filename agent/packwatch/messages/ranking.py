@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from packwatch.messages.base import Message, Part, Status
+from packwatch.models import Field
 
 
 class Pair(Part):

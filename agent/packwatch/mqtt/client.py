@@ -38,6 +38,10 @@ class WatchedClient(Client):
             self._in_packet["remaining_length"] = len(self._in_packet["packet"])
         return super()._packet_handle()
 
+    def _get_proxy(self) -> dict[str, Any] | None:
+        """Wherever PySocks is installed, paho would load `urllib.request` to read this variable."""
+        return super()._get_proxy() if "mqtt_proxy" in map(str.lower, os.environ) else None
+
     def _create_socket(self) -> Any:
         """paho answers a WebSocket's ping unmasked, on which a server must hang up (RFC 6455)."""
         socket: Any = super()._create_socket()

@@ -18,8 +18,6 @@ from typing import Any
 from packwatch.can.bus import steady_s
 from packwatch.can.decode import Decoder
 from packwatch.can.polling import PollingBus, open_bus
-from packwatch.config import Config
-from packwatch.errors import ConfigError
 from packwatch.messages import EventMessage, HealthMessage
 from packwatch.mqtt.publisher import MqttPublisher
 from packwatch.pipeline import Pipeline
@@ -28,7 +26,7 @@ from packwatch.service.checkpoints import Checkpoints, StateWriter
 from packwatch.service.health import HealthWatch, TrafficWatch
 from packwatch.service.host import WallClock, disk_faults, notify, prefer_small_heap
 from packwatch.service.probe import HealthProbe
-from packwatch.service.reader import BusBatch, BusReader, load_decoder
+from packwatch.service.reader import BusBatch, BusReader
 from packwatch.service.worker import ProcessWorker
 from packwatch.store import Store
 from packwatch.version import VERSION
@@ -40,16 +38,15 @@ log.setLevel(logging.INFO)
 _FLUSH_TIMEOUT_S = 5  # for the last messages to reach the broker; our judgement
 
 
-def run_agent(config: Config, directory: Path) -> None:
-    if config.can is None:
-        raise ConfigError('the agent needs a bus; add a [can] section with dbc = ["FILE.dbc"].')
-    decoder = load_decoder(config)
+def run_agent(decoder: Decoder, directory: Path) -> None:
+    config = decoder.config
+    assert config.can is not None
     prefer_small_heap()
     with ExitStack() as stack:
         store = stack.enter_context(Store(directory, config))
         worker = ProcessWorker()
         stack.callback(worker.shutdown, cancel_futures=True)
-        pipeline = Pipeline(decoder.config, store.load(), worker=worker, live=True)
+        pipeline = Pipeline(config, store.load(), worker=worker, live=True)
         balancing = LiveBalancing(decoder) if config.balancing else None
         sends_on = balancing.channels if balancing else ()
         bus = stack.enter_context(open_bus(config, decoder.can_filters(), sends_on))

@@ -37,8 +37,8 @@ class LiveBalancing:
         self._config = config = decoder.config
         assert config.balancing is not None
         self._period_s = config.balancing.period_s
-        # The main thread's decoder is not to be shared, but its frozen configuration may be.
-        self._decoder = deepcopy(decoder, {id(config): config})
+        # The main thread's decoder is not to be shared, but what is frozen in it may be.
+        self._decoder = deepcopy(decoder, {id(one): one for one in (config, *decoder.bindings)})
         self._commands = None
         if config.balancing.transmit:
             from packwatch.can.command import CanCommands  # loads python-can and cantools

@@ -6,19 +6,15 @@ too, so that no command to a converter is ever late.
 
 import queue
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 from packwatch.batches import Frames
 from packwatch.can.bus import LiveBus, steady_s
-from packwatch.can.decode import Decoder
 from packwatch.can.frames import join_frames
-from packwatch.config import Config
 from packwatch.messages import Message
 from packwatch.service.balancing import LiveBalancing
-from packwatch.service.worker import ProcessWorker, WorkerError
 
 _BATCH_S = 1.0  # the oldest that a reading gets before it is analysed
 _TICK_S = 0.1  # while transmitting: the longest from a signal to stop to the zero command
@@ -120,20 +116,3 @@ class BusReader:
             parts.append(frames)
             messages += balancing.step(self._bus, frames, self._until_s)
         return BusBatch(join_frames(parts), self._until_s, messages)
-
-
-def load_decoder(config: Config) -> Decoder:
-    """Made in a child process: importing cantools would cost the agent 8 MB for good."""
-    try:
-        with ProcessWorker(niceness=0) as worker:
-            decoder = worker.submit(_decoder_in_child, config).result()
-    except (WorkerError, OSError):
-        return Decoder(config)  # raises, in this process, what is wrong with the mapping
-    decoder.log_warnings()
-    return decoder
-
-
-def _decoder_in_child(config: Config) -> Decoder:
-    # As on the command line: cantools imports python-can, which would import this.
-    sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]
-    return Decoder(config)

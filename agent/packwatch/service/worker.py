@@ -13,6 +13,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
+from packwatch import models
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -71,8 +73,9 @@ class ProcessWorker(ThreadPoolExecutor):
         with self._child_lock:
             if self._stopping:
                 raise WorkerError("the agent is stopping")
+            limits = [str(self._time_limit_s), str(self._niceness)]
             self._child = subprocess.Popen(
-                [sys.executable, "-P", __file__, str(self._time_limit_s), str(self._niceness)],
+                [sys.executable, "-P", __file__, *limits, *["plain"] * models.are_plain()],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
@@ -93,4 +96,6 @@ def _serve(time_limit_s: float, niceness: int) -> None:
 
 
 if __name__ == "__main__":
+    if "plain" in sys.argv:
+        models.prefer_plain()  # as in the agent
     _serve(float(sys.argv[1]), int(sys.argv[2]))

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable
 from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import msgpack
@@ -19,14 +20,13 @@ def pack(value: Any) -> bytes:
 
 def serialise(value: Any) -> bytes:
     """The quick half of `pack`."""
-    return serialiser()(value)
+    return bytes(msgpack.packb(value, default=partial(_pack_numpy, msgpack.Packer())))
 
 
-def serialiser() -> Callable[[Any], bytes]:
-    """`serialise` for many values: a packer's large buffer costs more to get than to fill."""
-    packer = msgpack.Packer(default=partial(_pack_numpy, msgpack.Packer()))
-    pack_one: Callable[[Any], bytes] = packer.pack
-    return pack_one
+def digester() -> Callable[[Any], int]:
+    """Tells whether values have changed, in a fraction of the time that `serialise` takes."""
+    packer = msgpack.Packer(default=_as_it_lies)  # its buffer costs more to get than to fill
+    return lambda value: int.from_bytes(sha256(packer.pack(value)).digest()[:16])
 
 
 def unpack(blob: bytes) -> Any:
@@ -39,6 +39,14 @@ def unpack(blob: bytes) -> Any:
 
 def deserialise(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_unpack_array, strict_map_key=False)
+
+
+def _as_it_lies(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"a {type(value).__name__} is not plain data")
+    return value.dtype.str, value.shape, value.tobytes()
 
 
 def _pack_numpy(packer: msgpack.Packer, value: Any) -> Any:

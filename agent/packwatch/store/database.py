@@ -13,11 +13,10 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import NamedTuple, Self
 
-from pydantic import ValidationError
-
 from packwatch.errors import PackwatchError
 from packwatch.messages import KINDS, Message
 from packwatch.messages.event import URGENT_EVENTS
+from packwatch.models import ValidationError
 from packwatch.store import codec, journal
 
 FILE_NAME = "state.sqlite"

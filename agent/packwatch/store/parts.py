@@ -7,7 +7,6 @@ patch for each part that it changed, or None for one that is gone.
 import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from hashlib import blake2b
 from sqlite3 import Connection
 from typing import Self
 
@@ -27,8 +26,7 @@ class StoredParts:
 
     @classmethod
     def of(cls, state: State, changed: Collection[str]) -> Self:
-        serialise = codec.serialiser()
-        digests = {name: _digest(serialise(part)) for name, part in state.items()}
+        digests = _digests(state)
         return cls(digests, {name: codec.pack(state[name]) for name in changed if name in state})
 
     def updated(self, state: State, database: Connection | None) -> tuple[Self, Patches]:
@@ -36,14 +34,13 @@ class StoredParts:
 
         A fold needs no patches, and gives no `database` to compare with.
         """
-        digests, serialise = {}, codec.serialiser()
+        digests = _digests(state)
         changed = {name: blob for name, blob in self.changed.items() if name in state}
         patches: Patches = dict.fromkeys(self.digests.keys() - state.keys())
         for name, part in state.items():
-            serialised = serialise(part)
-            digests[name] = _digest(serialised)
             if digests[name] == self.digests.get(name):
                 continue
+            serialised = codec.serialise(part)
             if database and (patch := self._patch(database, name, serialised)):
                 patches[name] = patch
             changed[name] = zlib.compress(serialised, zlib.Z_BEST_SPEED)
@@ -80,12 +77,12 @@ def apply_patches(state: State, patches: Patches) -> None:
         raise ValueError("its journal does not fit its state") from None
 
 
+def _digests(state: State) -> dict[str, int]:
+    return dict(zip(state, map(codec.digester(), state.values()), strict=True))
+
+
 def _row(database: Connection, name: str) -> bytes:
     row = database.execute("SELECT value FROM state WHERE name = ?", (name,)).fetchone()
     if row is None:
         raise ValueError("a part of its state is missing")
     return bytes(row[0])
-
-
-def _digest(serialised: bytes) -> int:
-    return int.from_bytes(blake2b(serialised, digest_size=16).digest())

@@ -15,10 +15,11 @@ import numpy as np
 
 from packwatch.batches import Frames
 from packwatch.can.frames import CanFilter, frames_of, join_frames
-from packwatch.config.can import Can
 
 if TYPE_CHECKING:
     import can
+
+    from packwatch.config.can import Can
 
 LONGEST_POLL_S = 0.25  # often enough to tell a stall from a sleep
 RETRY_S = 1.0  # judgement: prompt after a cable is plugged in, and no load while it is out
@@ -90,7 +91,7 @@ class LiveBus:
     """
 
     def __init__(
-        self, settings: Can, filters: Sequence[CanFilter] = (), sends_on: Collection[str] = ()
+        self, settings: "Can", filters: Sequence[CanFilter] = (), sends_on: Collection[str] = ()
     ) -> None:
         self._names = settings.channels
         self._sends_on = () if settings.listen_only else sends_on
@@ -160,7 +161,7 @@ class LiveBus:
         return replace(frames, time_s=time_s)
 
 
-def _port(settings: Can, channel: str, filters: Sequence[CanFilter], sends: bool) -> Port:
+def _port(settings: "Can", channel: str, filters: Sequence[CanFilter], sends: bool) -> Port:
     if settings.interface == "socketcan":
         from packwatch.can.bus.socketcan_port import SocketCanPort
 
