@@ -1,3 +1,5 @@
+import shlex
+
 from packwatch.cli import main
 from packwatch.config import load_config
 from tests.support import packwatch
@@ -19,6 +21,16 @@ def test_a_piped_log_gives_a_draft_on_stdout(tmp_path):
     (tmp_path / "bus.toml").write_text(packwatch("init", dbc, "-", input=log.read_text()).stdout)
     packs = load_config(tmp_path / "bus.toml").packs
     assert [(p.bus, p.current.positive) for p in packs] == [(f"can{n}", "charge") for n in range(5)]
+
+
+def test_the_next_step_is_a_command_that_runs(tmp_path, capsys, monkeypatch):
+    (folder := tmp_path / "my car").mkdir()
+    monkeypatch.chdir(tmp_path)
+    files = [str(path.relative_to(tmp_path)) for path in MAKERS["buses"].write(folder)]
+    assert main(["init", *files, "-o", "my car.toml"]) == 0
+    _, *command = shlex.split(capsys.readouterr().err.partition("Next:")[2])
+    assert main(command) == 0
+    assert "Nothing looks wrong." in capsys.readouterr().out
 
 
 def test_an_existing_file_is_never_overwritten(tmp_path, capsys):

@@ -24,7 +24,8 @@ def messages():
 def test_the_terminal_opens_with_the_capacity(messages, capsys):
     terminal.show(messages)
     shown = capsys.readouterr().out
-    assert re.match(r"Pack holds 1(1[789]|2[01]) Ah, 8[456] % of its nominal capacity", shown)
+    soh = r"8[456] % of its nominal capacity \(\d+ to \d+ %\)"
+    assert re.match(rf"Pack holds 1(1[789]|2[01]) Ah, {soh}", shown)
     assert not re.search("rank|verdict", shown, re.I)
 
 

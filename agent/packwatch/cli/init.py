@@ -1,5 +1,6 @@
 """`packwatch init`: draft a configuration from a DBC or a table."""
 
+import shlex
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -29,4 +30,7 @@ def run(args: Namespace) -> None:
         sys.stdout.flush()
     else:
         output.write_text(draft.text(output.resolve().parent), "utf-8", errors="replace")
-    print(f"{draft.summary()} Next: packwatch check LOG -c {output or 'CONFIG'}", file=sys.stderr)
+    logs = [name for name in args.files if Path(name).resolve() not in draft.dbc_paths]
+    log = logs[0] if len(logs) == 1 else "LOG"
+    command = shlex.join(["packwatch", "check", log, "-c", str(output or "CONFIG")])
+    print(f"{draft.summary()} Next: {command}", file=sys.stderr)

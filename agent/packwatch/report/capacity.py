@@ -23,7 +23,7 @@ def headline(capacity: CapacityMessage) -> str:
     soh = capacity.soh_pct
     return (
         f"{capacity.pack} holds {_figure(capacity.capacity_ah.value)} Ah, {soh.value:.0f} % of its"
-        f" nominal capacity ({soh.low:.0f} to {soh.high:.0f})."
+        f" nominal capacity ({soh.low:.0f} to {soh.high:.0f} %)."
     )
 
 

@@ -96,6 +96,8 @@ class Draft:
             _assignment("chemistry", self.chemistry or _UNKNOWN_CHEMISTRY),
             _assignment("pack_capacity_ah", self.capacity_ah or _UNKNOWN_CAPACITY),
             _assignment("cells_in_series", self.cells or _UNKNOWN_CELLS),
+            _comment("A new cell's OCV curve, with a point every 5 %, narrows the capacity most:"),
+            _comment("ocv_table = [[0, VOLTS], [5, VOLTS], ..., [100, VOLTS]]"),
         ]
         if self.dbc_paths:
             lines += ["", "[can]", _assignment("dbc", DraftLine(dbcs))]
