@@ -14,7 +14,7 @@ from packwatch.errors import PackwatchError
 from packwatch.files.sources import CHUNK_BYTES, InputFile
 from packwatch.files.tally import ReadTally
 from packwatch.logs.selector import FrameSelector
-from packwatch.logs.text.lines import read_at
+from packwatch.logs.text.lines import places_of, read_at
 from packwatch.timing.clocks import unix_time
 
 SIGNATURE = b"LOGG"
@@ -55,7 +55,7 @@ def read_blf(source: InputFile, selector: FrameSelector) -> Iterator[Frames]:
         if content is None:  # a container was lost, and with it the ends of two objects
             tail = b""
             continue
-        objects = _Objects(tail + content)
+        objects = _Objects(tail, *content)
         tail = objects.tail
         frames, damaged = objects.frames(containers.start_s, selector)
         containers.count_damage(damaged + objects.gaps)
@@ -65,7 +65,7 @@ def read_blf(source: InputFile, selector: FrameSelector) -> Iterator[Frames]:
 
 
 class _Containers:
-    """Yields the objects' bytes in pieces of a useful size, and None where some were lost."""
+    """Yields the objects' bytes a useful number of pieces at a time, and None where some were lost."""
 
     def __init__(self, source: InputFile, tally: ReadTally) -> None:
         self._name, self._tally = source.name, tally
@@ -77,18 +77,18 @@ class _Containers:
         start_s = unix_time(year, month, *time)
         self.start_s = 0.0 if start_s is None else start_s + ms / 1000
 
-    def __iter__(self) -> Iterator[bytes | None]:
+    def __iter__(self) -> Iterator[list[bytes] | None]:
         pieces: list[bytes] = []
         size = 0
         for piece in self._pieces():
             pieces.append(piece or b"")
             size += len(pieces[-1])
             if piece is None or size >= CHUNK_BYTES:
-                yield b"".join(pieces)
+                yield pieces
                 pieces, size = [], 0
             if piece is None:
                 yield None
-        yield b"".join(pieces)
+        yield pieces
 
     def count_damage(self, count: int = 1) -> None:
         self._tally.damage(f"in {self._name}, at or before byte {self._position:,}", count)
@@ -169,16 +169,16 @@ class _Containers:
 class _Objects:
     """`tail` is the start of an object that goes on, and `gaps` counts what was no object."""
 
-    def __init__(self, content: bytes) -> None:
-        self._content = content + bytes(_MARGIN)
-        starts = np.flatnonzero(np.frombuffer(content, np.uint8) == MARK[0])
+    def __init__(self, *pieces: bytes) -> None:
+        self._content = b"".join([*pieces, bytes(_MARGIN)])
+        starts, size = places_of(MARK[:2], self._content), len(self._content) - _MARGIN
         headers = read_at(self._content, starts, f"V{_HEADER.itemsize}")
         marked = np.flatnonzero(headers.view(_HEADER)["mark"] == int.from_bytes(MARK, "little"))
         ends = (starts + _believed_sizes(headers.view(_HEADER))).take(marked)
-        whole, tail_at, self.gaps = _chain(starts.take(marked), ends, len(content))
-        self.tail = content[tail_at:]
-        self._starts = starts.take(marked[whole])
-        self._headers = headers.take(marked[whole]).view(_HEADER)
+        whole, tail_at, self.gaps = _chain(starts.take(marked), ends, size)
+        self.tail = self._content[tail_at:size]
+        kept = marked[whole]
+        self._starts, self._headers = starts.take(kept), headers.take(kept).view(_HEADER)
 
     def frames(self, start_s: float, selector: FrameSelector) -> tuple[Frames, int]:
         """The wanted data frames, and the number of damaged ones."""
@@ -217,6 +217,8 @@ class _Objects:
         remote = fields["flags"] & _REMOTE != 0
         length = np.minimum(fields["code"], CLASSIC_BYTES)
         fd, fd_64 = np.flatnonzero(kind == _FD), np.flatnonzero(kind == _FD_64)
+        if not len(fd) + len(fd_64):
+            return remote, length, length
         length[fd] = read_at(self._content, body[fd] + 14, "u1")
         length[fd_64] = read_at(self._content, body[fd_64] + 2, "u1")
         remote[fd_64] = read_at(self._content, body[fd_64] + 12, "u1") & _REMOTE_64 != 0

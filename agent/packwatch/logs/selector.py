@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packwatch.batches import EXTENDED, Bools
-from packwatch.can.frames import LARGEST_ID, MOST_BUSES, Bytes, CanFilter, Ids
+from packwatch.can.frames import LARGEST_ID, MOST_BUSES, Bytes, CanFilter, Ids, spelled_id
 from packwatch.errors import ConfigError, PackwatchError
 from packwatch.files.tally import ReadTally, counted
 
@@ -80,14 +80,10 @@ def unmapped_error(
         for one in masks
     )
     return ConfigError(
-        f"{start} ({_listed([_spelled(one) for one in sorted(masks)])}), the nearest to "
-        f"{_spelled(wanted)} being {_spelled(nearest)}; check that the DBC is this bus's, or "
+        f"{start} ({_listed([spelled_id(one) for one in sorted(masks)])}), the nearest to "
+        f"{spelled_id(wanted)} being {spelled_id(nearest)}; check that the DBC is this bus's, or "
         "let `packwatch init` match it to the log."
     )
-
-
-def _spelled(can_id: int) -> str:
-    return f"0x{can_id & LARGEST_ID:0{8 if can_id & EXTENDED else 3}X}"
 
 
 def _listed(names: list[str]) -> str:

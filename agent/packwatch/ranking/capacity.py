@@ -102,6 +102,7 @@ class FitKeeper:
         pct, covariance, pairs = shares.pct.copy(), shares.covariance.copy(), np.ix_(packs, packs)
         names, scale_error_pct = self._names(packs), np.zeros(len(packs))
         fit = _better(time_s, names, latest, self._best)
+        # Only LFP is known to hide less; an unknown chemistry gets the wider interval.
         hidden_sd = par.HIDDEN_LOSS_SD_PCT[self._config.battery.chemistry == "lfp"]
         hidden_sd *= np.interp(shares.dod, *par.HIDDEN_AT_DOD)
         if names:

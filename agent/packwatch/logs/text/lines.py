@@ -17,7 +17,6 @@ Places = NDArray[np.intp]
 WIDEST = 512  # a line is judged by this many characters: a CAN FD frame needs about 350
 WORD = 8
 _MARGIN = 2 * WORD  # lets a word be read from just before the first line
-_NEWLINE = ord("\n")
 
 _NUMBERS = ("whole", "whole_high", "fraction", "id", "id_high")  # eight digits each
 _FLAGS = ("is_frame", "extended", "decimal_id", "decimal_data", "negative")
@@ -56,12 +55,17 @@ def read_at(data: bytes, places: Ints, dtype: str) -> NDArray[Any]:
     return np.ndarray(len(data) - np.dtype(dtype).itemsize + 1, dtype, data, strides=1)[places]
 
 
-def places_of(character: int, text: bytes) -> Places:
-    """Where a rare character stands, in a text that ends with a word of padding.
+def places_of(characters: bytes, text: bytes) -> Places:
+    """Where a rare run of characters starts, in a text that ends with two words of padding.
 
     Searching word by word takes half the time, as long as no word holds two of them.
     """
-    found = np.frombuffer(text, np.uint8, len(text) // WORD * WORD) == character
+    count = (len(text) // WORD - 1) * WORD
+    found, *later = (
+        np.frombuffer(text, np.uint8, count, at) == one for at, one in enumerate(characters)
+    )
+    for also in later:
+        found &= also
     words = found.view("<u8")
     holding = np.flatnonzero(words != 0)
     if len(holding) != np.count_nonzero(found):
@@ -76,7 +80,7 @@ class Lines:
 
     def __init__(self, block: bytes) -> None:
         self._text = b"".join([bytes(_MARGIN), block, bytes(WIDEST)])
-        ends = places_of(_NEWLINE, self._text) + 1
+        ends = places_of(b"\n", self._text) + 1
         self.starts: Places = np.concatenate([[_MARGIN], ends])[:-1]
         self.lengths: Places = ends - self.starts
 
