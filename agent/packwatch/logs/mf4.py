@@ -11,13 +11,12 @@ from packwatch.batches import EXTENDED, Frames
 from packwatch.can.frames import FD_BYTES, FD_LENGTHS, LARGEST_ID, width_for, zero_past
 from packwatch.errors import PackwatchError
 from packwatch.files.merge import merged, peeked
-from packwatch.files.sources import InputFile
+from packwatch.files.sources import CHUNK_BYTES, InputFile
 from packwatch.logs.overlap import SAME_TIME_S, without_repeats
 from packwatch.logs.selector import FrameSelector
 
 SIGNATURES = b"MDF     ", b"UnFinMF "  # a logger that loses power leaves its file unfinished
 _FRAME = "CAN_DataFrame"
-_RECORDS = 1 << 16
 
 
 def read_mf4(source: InputFile, selector: FrameSelector) -> Iterator[Frames]:
@@ -52,11 +51,11 @@ def _all_groups(mdf: Any, source: InputFile, selector: FrameSelector) -> Iterato
             f"{source.name} holds no raw CAN frames; export its signals as a CSV table."
         )
     counts = {group: mdf.groups[group].channel_group.cycles_nr for group in groups}
+    mdf.configure(read_fragment_size=CHUNK_BYTES)  # its default is 256 MB
     start_s = mdf.header.start_time.timestamp()
 
     def batches(group: int) -> Iterator[Frames]:
-        for offset in range(0, counts[group], _RECORDS):
-            records = mdf.get(_FRAME, group, record_offset=offset, record_count=_RECORDS)
+        for records in filter(len, mdf.iter_get(_FRAME, group)) if counts[group] else ():
             source.position += (source.size or 0) * len(records) // sum(counts.values())
             yield _frames(records.samples, start_s + records.timestamps, source.name, selector)
 
