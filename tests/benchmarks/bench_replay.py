@@ -31,7 +31,7 @@ from tests.support.big_logs import WRITERS, with_other_traffic, write_mf4
 
 NAMES = {"log": "candump", "asc": "ASC", "trc": "TRC 2.1", "blf": "BLF", "mf4": "MF4"}
 AWAKE_HOURS = 34
-PEER_FRAMES = 200_000
+PEER_FRAMES, RUNS = 200_000, 3
 SIZES = [(2, 100, 2), (20, 100, 2), (2, 1000, 2), (2, 100, 16)]  # days, cells a pack, packs
 GROWTH_RATE_HZ, SWEEP_S = 2, 20
 REPLAY = "-m", "packwatch", "replay"
@@ -43,6 +43,18 @@ start_s = time.monotonic()
 subprocess.run(sys.argv[2:], check=True)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, time.monotonic() - start_s, used.ru_maxrss / 1000)
+"""
+READING = """
+import sys, time
+from pathlib import Path
+sys.modules["asammdf"] = None  # as on the command line, or python-can would import it
+from packwatch import load_config
+from packwatch.recording import open_recording
+recording = open_recording(sys.argv[1:2], load_config(Path(sys.argv[2])))
+start_s = time.process_time()
+for _ in recording.readings():
+    pass
+print(time.process_time() - start_s)
 """
 ASAMMDF = """
 import sys, time
@@ -92,6 +104,12 @@ def replay(log, cores=1):
     return Run(*map(float, usage.split()), frames, mapped, ranking)
 
 
+def reading_cpu_s(log):
+    return float(
+        python(log.parent, 1, "-c", READING, log, log.parent / CONFIG_NAME).stdout.split()[0]
+    )
+
+
 def peer_cpu_s(log, ours):
     """For the whole file."""
     dbc = log.parent / DBC_NAME
@@ -112,13 +130,19 @@ def peer_cpu_s(log, ours):
 def side_by_side(label, log):
     if log.suffix == ".mf4":
         python(log.parent, 1, "-c", "import asammdf")  # compiles it
-    one, two = replay(log), replay(log, cores=2)
-    load, peer_s = os.getloadavg()[0], peer_cpu_s(log, one)
+    runs = []
+    for _ in range(RUNS):
+        one, two = replay(log), replay(log, cores=2)
+        assert one.ranking["connected_hours"] >= 28, one.ranking
+        runs.append((one.cpu_s, reading_cpu_s(log), peer_cpu_s(log, one), two.wall_s, two.cpu_s))
     log.unlink()
-    assert one.ranking["connected_hours"] >= 28, one.ranking
-    seconds = (f"{time_s:.1f}" for time_s in (one.wall_s, two.wall_s, two.cpu_s))
-    row = [label, f"{one.cpu_s:.1f}", f"{peer_s:.1f}", f"**{peer_s / one.cpu_s:.1f}**", *seconds]
-    return [*row, f"{peer_s / two.wall_s:.1f}", f"{load:.1f}"]
+    cpu_s, reading_s, peer_s, wall_s, both_s = np.median(runs, axis=0)
+    row = [
+        label,
+        *(f"{one:.1f}" for one in (cpu_s, reading_s, peer_s)),
+        f"**{peer_s / cpu_s:.1f}**",
+    ]
+    return [*row, *(f"{one:.1f}" for one in (wall_s, both_s, peer_s / wall_s, os.getloadavg()[0]))]
 
 
 def sized_log(folder, days, cells, packs):
@@ -174,7 +198,7 @@ def measure():
         hours = [with_other_traffic(frames, seed) for seed, frames in enumerate(mapped)]
         rows = [side_by_side(NAMES[suffix], write_log(folder, suffix, hours)) for suffix in NAMES]
         rows += [side_by_side("candump, every frame mapped", write_log(folder, "log", mapped))]
-    speed = ["Log", "CPU s", "The peer's", "Times as fast", "Wall s"]
+    speed = ["Log", "CPU s", "Of which reading and decoding", "The peer's", "Times as fast"]
     speed += ["Two cores: wall s", "CPU s", "Times as fast, by wall time", "Load"]
     size = ["Days", "Cells a pack", "Packs", "Frames", "CPU s", "Peak memory, MB"]
     size += ["Job, times", "Time, times", "Memory, times"]
@@ -192,9 +216,12 @@ In all but the last log, as many frames again belong to 40 unmapped messages of 
   its time is scaled to the whole file. For MF4 (uncompressed) it is `extract_bus_logging` of
   asammdf {version("asammdf")} on the whole file. The peer's start is not counted.
 
-Each figure is of one run. The first four are on one core. The next three are on two, where a child
-process parses the log, and are held against the peer's CPU time. The load is the last minute's
-average on {os.cpu_count()} cores: above that number, other work has lengthened the wall times.
+Each figure is the median of {RUNS} runs, taken in turns. The first four are on one core. Reading
+and decoding, which is all that the peer does, is timed in a run of its own; for MF4 it includes
+importing asammdf. The rest is the start and the analyses. The next three are on two cores, where a
+child process parses the log, and are held against the peer's CPU time. The load is the last
+minute's average on {os.cpu_count()} cores: above that number, other work has lengthened the wall
+times.
 
 {table(speed, rows)}
 

@@ -65,7 +65,7 @@ def read_blf(source: InputFile, selector: FrameSelector) -> Iterator[Frames]:
 
 
 class _Containers:
-    """Yields the objects' bytes a useful number of pieces at a time, and None where some were lost."""
+    """Yields the objects' bytes several pieces at a time, and None where some were lost."""
 
     def __init__(self, source: InputFile, tally: ReadTally) -> None:
         self._name, self._tally = source.name, tally
