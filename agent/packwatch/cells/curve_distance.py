@@ -85,7 +85,8 @@ def fuzzy_curves(clusters: Clusters, at_a: Floats) -> Floats:
     roughness = roughness_penalty(p.RULES) + 1e-6 * roughness_penalty(p.RULES, order=1)
     smoothing = p.RULE_SMOOTHING * roughness
     normal, rhs = weighted @ degrees + smoothing, weighted @ clusters.voltage_v[..., None]
-    return infer(triangles(at_a, peaks), np.linalg.solve(normal, rhs).mT)
+    strengths = triangles(at_a, peaks)  # cell by cell, for all at once would take megabytes
+    return np.array([infer(strengths, rules_v) for rules_v in np.linalg.solve(normal, rhs).mT])
 
 
 def pair_distances(curves_v: Floats) -> Floats:

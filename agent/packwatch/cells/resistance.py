@@ -80,7 +80,8 @@ class SegmentSlopes(NamedTuple):
         if not usual_v > p.MIN_POLARISATION_SHARE * median(self.volts_per_c):
             return unknown, unknown
         excess = self.slow_excess_v[rows].astype(np.float32) / usual_v
-        excess = excess - median(excess[:, neighbours])
+        for segment in excess:  # all at once would take megabytes
+            segment -= median(segment[neighbours])
         middle = weighted_median(excess, weights)
         scatter = SIGMA_PER_MAD * median((np.abs(excess - middle) * np.sqrt(weights)).T)
         freedom = 1 - 2 / rows.sum()  # the median has used up some of the scatter
