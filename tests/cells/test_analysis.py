@@ -139,7 +139,9 @@ def test_the_message_for_400_cells_is_small():
     result = Rig(400, (aged(6), aged(300)), hours=4).log().result()
     assert len(result.offset_mv) == len(result.resistance_deviation_pct) == 400
     assert len(wire.encode(result.model_copy(update={"bleed_ah": []}))) < 1400
-    assert len(wire.encode(result)) < 5200
+    assert len(wire.encode(result)) < 3400
+    assert any(result.bleed_ah)
+    assert wire.decode(wire.encode(result)) == result.model_dump(mode="json")
 
 
 def test_a_replaced_pack_starts_afresh(log):

@@ -1,4 +1,5 @@
 import json
+import zlib
 
 import msgpack
 import pytest
@@ -6,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from packwatch.messages import wire
-from tests.support.outbox import event, result
+from packwatch.store import Store
+from tests.support.configs import TWO_CELLS
+from tests.support.outbox import event, result, waiting
 
 
 def test_plain_names_stand_in_the_topic_as_they_are():
@@ -40,3 +43,23 @@ def test_both_payload_formats_hold_the_same_fields():
 def test_a_payload_that_is_no_map_is_refused(payload):
     with pytest.raises(ValueError, match="payload"):
         wire.decode(payload)
+
+
+@pytest.mark.parametrize("payload_format", ["msgpack", "json"])
+def test_a_compressed_result_is_zlibs_stream_of_the_usual_payload(tmp_path, payload_format):
+    mqtt = {"url": "mqtt://127.0.0.1:1", "payload": payload_format, "compress": True}
+    messages = [result(1, reason="long " * 99), event(2)]
+    with Store(tmp_path, TWO_CELLS.config(mqtt=mqtt)) as store:
+        store.load()
+        store.commit({}, messages)
+        payloads = [one.payload for one in waiting(store)]
+    usual = [wire.encode(one, payload_format) for one in messages]
+    assert [zlib.decompress(payloads[0]), payloads[1]] == usual
+    assert list(map(wire.decode, payloads)) == list(map(wire.decode, usual))
+
+
+def test_a_compressed_payload_that_is_cut_short_or_too_large_is_refused():
+    with pytest.raises(ValueError, match="neither"):
+        wire.decode(wire.encode(result(1), compress=True)[:-1])
+    with pytest.raises(ValueError, match="inflates to"):
+        wire.decode(wire.encode(result(1, reason=" " * 300_000), compress=True))

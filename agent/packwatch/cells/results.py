@@ -1,5 +1,7 @@
 """A verdict as messages: the `cells` result, and an event for each finding to act on."""
 
+import math
+
 import numpy as np
 
 from packwatch.batches import Floats
@@ -153,9 +155,10 @@ def _loose_joint(cell: int, verdict: CellsVerdict) -> LooseJoint:
 
 
 def _bleed_ah(bleed: Floats, capacity_ah: float) -> list[float | None]:
-    """To about a thousandth of the capacity."""
-    digits = 3 - int(np.log10(capacity_ah) // 1)
-    return [_rounded(each, digits) for each in (bleed * capacity_ah).tolist()]
+    """To a thousandth of the capacity or finer. With a power of two for a step, 32 bits hold it."""
+    step_ah = 2.0 ** math.floor(math.log2(capacity_ah / 1000))
+    steps = _whole(bleed * capacity_ah / step_ah)
+    return [None if each is None else each * step_ah for each in steps]
 
 
 def _what_is_missing(statistics: CellStatistics, averager: SweepAverager) -> str:

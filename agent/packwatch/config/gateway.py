@@ -61,6 +61,9 @@ class Mqtt(Section):
         "auto", description="The MQTT version; `auto` is 5, or 3.1.1 where the broker refuses 5"
     )
     payload: PayloadFormat = Field("msgpack", description="How messages are encoded")
+    compress: bool = Field(
+        False, description="Results go out in zlib's format, at about half the size"
+    )
     on_change: tuple[Literal["ranking", "cells", "capacity"], ...] = Field(
         (), description="Kinds of result that are sent only when they change, and once a day"
     )

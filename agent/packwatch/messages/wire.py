@@ -1,15 +1,19 @@
 """What a message looks like on the network: its topic and its payload."""
 
 import json
+import zlib
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
 import msgpack
 
 from packwatch.config.gateway import PayloadFormat
-from packwatch.messages import EventMessage, Message
+from packwatch.messages import EventMessage, HealthMessage, Message
 
 ROOT = "packwatch"
+_SINGLE_PRECISION = ("bleed_ah",)  # fields whose values 32 bits hold exactly
+_ZLIB_START = b"x"  # RFC 1950, with the usual window; no map begins with it, in either format
+_MOST_INFLATED_BYTES = 256 * 1024  # our judgement: over ten times our largest message
 
 
 class Address(NamedTuple):
@@ -39,14 +43,26 @@ def is_retained(message: Message) -> bool:
     return not isinstance(message, EventMessage)
 
 
-def encode(message: Message, payload_format: PayloadFormat = "msgpack") -> bytes:
+def encode(
+    message: Message, payload_format: PayloadFormat = "msgpack", *, compress: bool = False
+) -> bytes:
+    """Events and health are never compressed: they are short, and anyone should read them."""
     if payload_format == "json":
-        return message.model_dump_json().encode()
-    return bytes(msgpack.packb(message.model_dump(mode="json")))
+        payload = message.model_dump_json().encode()
+    else:
+        fields = message.model_dump(mode="json")
+        payload = msgpack.Packer().pack_map_header(len(fields))
+        for name, value in fields.items():
+            payload += msgpack.packb(name)
+            payload += msgpack.packb(value, use_single_float=name in _SINGLE_PRECISION)
+    is_result = not isinstance(message, EventMessage | HealthMessage)
+    return zlib.compress(payload, zlib.Z_BEST_COMPRESSION) if compress and is_result else payload
 
 
 def decode(payload: bytes) -> dict[str, Any]:
-    """A payload's fields, from either format. Raises ValueError if it is neither."""
+    """A payload's fields, from either format, compressed or not. Raises ValueError otherwise."""
+    if payload.startswith(_ZLIB_START):
+        payload = _inflated(payload)
     try:
         # No MessagePack map begins with a brace or white space.
         is_json = payload.lstrip().startswith(b"{")
@@ -56,3 +72,15 @@ def decode(payload: bytes) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise ValueError("the payload is not a map")
     return fields
+
+
+def _inflated(payload: bytes) -> bytes:
+    """What is not zlib's comes back as it is."""
+    inflater = zlib.decompressobj()
+    try:
+        inflated = inflater.decompress(payload, _MOST_INFLATED_BYTES)
+    except zlib.error:
+        return payload
+    if len(inflated) == _MOST_INFLATED_BYTES:
+        raise ValueError(f"the payload inflates to {_MOST_INFLATED_BYTES} bytes or more")
+    return inflated if inflater.eof else payload

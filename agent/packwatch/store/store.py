@@ -10,6 +10,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -207,10 +208,11 @@ class Store:
         if self._config.mqtt is None or not messages:
             return []
         self.news.set()  # whoever wakes must wait for the lock, and so for the commit
-        form = self._config.mqtt.payload
+        mqtt = self._config.mqtt
+        encode = partial(wire.encode, payload_format=mqtt.payload, compress=mqtt.compress)
         first_id, self._last_id = self._last_id + 1, self._last_id + len(messages)
         return [
-            Queued(number, wire.topic_of(one), wire.is_retained(one), wire.encode(one, form))
+            Queued(number, wire.topic_of(one), wire.is_retained(one), encode(one))
             for number, one in enumerate(messages, first_id)
         ]
 
