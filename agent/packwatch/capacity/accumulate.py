@@ -34,6 +34,8 @@ ROW = np.dtype(
 Rows = NDArray[Any]  # of ROW
 _MEANS = 7  # the fields from `current_a` to `step_vas`
 _UNIT = 2.0**-24
+_SIDES: list[tuple[Quantity, np.ufunc, int]]
+_SIDES = [("cell_voltage_min", np.fmin, 1), ("cell_voltage_max", np.fmax, -1)]
 
 
 class RowBuilder:
@@ -117,13 +119,11 @@ class RowBuilder:
         """The lowest cell voltage and minus the highest from each start on, as [2, pack, row]."""
         # One column more than rows, for the cells that were read after the last sample.
         extremes_v = np.full((2, len(mean_v), len(starts) + 1), np.nan)
-        sides: tuple[tuple[Quantity, np.ufunc, int], ...]
-        sides = ("cell_voltage_min", np.fmin, 1), ("cell_voltage_max", np.fmax, -1)
-        for side, (quantity, outermost, sign) in zip(extremes_v, sides, strict=True):
+        for side, (quantity, outermost, sign) in enumerate(_SIDES):
             read_v = mean_v
             if quantity in samples.values:
                 read_v = outermost(mean_v, _plausible_v(samples[quantity]))
-            side[:, :-1] = sign * outermost.reduceat(read_v, starts, axis=1)
+            extremes_v[side, :, :-1] = sign * outermost.reduceat(read_v, starts, axis=1)
         extremes_v[..., 0] = np.fmin(extremes_v[..., 0], self._waiting_v)
         self._note_cells(samples, samples.time_s[np.append(starts[1:], 0) - 1], extremes_v)
         self._waiting_v = extremes_v[..., -1].copy()

@@ -19,7 +19,7 @@ from packwatch.ranking import parameters as par
 from packwatch.ranking.charge_share import about_mean
 from packwatch.ranking.counts import ChargeCounts
 from packwatch.ranking.cycles import cycles_of
-from packwatch.ranking.electrodes import ElectrodeModel, Unknowns, whitening
+from packwatch.ranking.electrodes import ElectrodeModel, Linearised, Unknowns, whitening
 from packwatch.ranking.lowest_cell import LowestCellRows, lost_to_lowest_cell
 
 CURVE_POINTS = 120
@@ -92,8 +92,8 @@ class Trial(NamedTuple):
     unknowns: Floats
     cost: float  # −2 · log posterior
     misfit_v: float  # RMS
-    precision: Floats
-    gradient: Floats  # precision⁻¹ · gradient is the Gauss-Newton step
+    precision: Floats  # these two as in NormalEquations
+    gradient: Floats
 
 
 def fit_electrodes(
@@ -276,7 +276,7 @@ def posterior_at(
     What the model misses is mostly common to all packs, so their differences weigh far more. With
     `noise_v`, the two σ are given and the cost is a plain χ².
     """
-    (residual_v, jacobian), prior = model.voltages(unknowns, rows), model.priors(unknowns)
+    residual_v, jacobian = model.voltages(unknowns, rows)
     weight, packs = model.cycles.weight[rows, None], model.cycles.packs
     residual_v = residual_v * weight
     common_v = float(np.sqrt(np.mean(residual_v.mean(axis=1) ** 2)))
@@ -288,11 +288,12 @@ def posterior_at(
         noise_v = np.hypot(own_v, least_own_v), np.hypot(common_v, par.COMMON_FLOOR_V)
         cost = 2 * (packs - 1) * np.log(noise_v[0]) + 2 * np.log(noise_v[1])
     scale = whitening(packs, *noise_v) * np.sqrt(par.INDEPENDENT_ROWS / len(residual_v))
-    scaled = ((scale * weight[..., None]) @ jacobian).reshape(-1, len(unknowns))
+    data = model.normal_equations(Linearised(residual_v, jacobian * weight[..., None]), scale)
+    prior_cost, prior = model.priors(unknowns)
     return Trial(
         unknowns,
-        float(par.INDEPENDENT_ROWS * cost + prior.residuals @ prior.residuals),
+        float(par.INDEPENDENT_ROWS * cost + prior_cost),
         float(np.hypot(own_v, common_v)),
-        scaled.T @ scaled + prior.jacobian.T @ prior.jacobian,
-        scaled.T @ (residual_v @ scale).ravel() + prior.jacobian.T @ prior.residuals,
+        data.precision + prior.precision,
+        data.gradient + prior.gradient,
     )

@@ -14,9 +14,10 @@ Charge is in nominal capacities (_pu). Equation numbers are those of docs/method
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from packwatch.batches import Floats, Ints
 from packwatch.ranking import parameters as par
@@ -30,6 +31,13 @@ class Linearised(NamedTuple):
 
     residuals: Floats
     jacobian: Floats
+
+
+class NormalEquations(NamedTuple):
+    """JᵀJ and Jᵀr. The Gauss-Newton step is precision⁻¹ · gradient."""
+
+    precision: Floats
+    gradient: Floats
 
 
 def spline_basis(x: Floats, knots: Floats) -> tuple[Floats, Floats]:
@@ -96,9 +104,10 @@ class ElectrodeModel:
         self.prior_mean, self._prior_sd = (
             np.concatenate(part) for part in zip(*priors.values(), strict=True)
         )
-        self._fixed_priors = self._linear_priors()
+        self._fixed_priors = matrix, _ = self._linear_priors()
+        self._fixed_precision, self._columns = matrix.T @ matrix, self._columns_by_pack()
 
-    def named(self, unknowns: Floats) -> Unknowns:
+    def named(self, unknowns: NDArray[Any]) -> Unknowns:
         return {name: unknowns[place] for name, place in self.place.items()}
 
     def cathode_drop(self, u: Unknowns, cathode_pu: Floats) -> tuple[Floats, Floats]:
@@ -121,7 +130,7 @@ class ElectrodeModel:
         return np.asarray(cathode + self.anode_potential(u, anode_pu)[1] / anode_size)
 
     def voltages(self, unknowns: Floats, rows: Ints | slice) -> Linearised:
-        """Equation 1 at each [row, pack].
+        """Equation 1 at each [row, pack], with its derivatives by that pack's `_columns`.
 
         Diffusion lets a particle's surface run ahead of its bulk, so each electrode is read at
         q + lead · load (equation 3). A row's mean blurs the step by the charge that moved in it.
@@ -152,29 +161,50 @@ class ElectrodeModel:
         by_cathode = -(cathode_hats @ u["cathode_slopes"]) / cathode_size
         by_anode = -(u["step_v"] * step_slope + anode_hats @ u["anode_slopes"]) / anode_size
         by_width = u["step_v"] * step_slope * anode_pu * (own_width_pu / width_pu) ** 2
-        jacobian = np.zeros((*model_v.shape, len(unknowns)))
-        for name, derivative in {
-            "full_v": 1.0,
+        in_cycle = cycle[:, None, None] == np.arange(len(cycles.start_pu))
+        derivatives = {
+            "full_v": np.ones_like(step),
             "cathode_slopes": -cathode,
             "anode_slopes": -anode,
-            "step_v": -step[..., None],
-            "log_width": by_width[..., None],
-            "mean_step_pu": -by_anode[..., None],
+            "step_v": -step,
+            "log_width": by_width,
+            "mean_step_pu": -by_anode,
             "cathode_lead_h": by_cathode[..., None] * load_c,
             "anode_lead_h": by_anode[..., None] * load_c,
             "losses": -losses,
-        }.items():
-            jacobian[..., self.place[name]] = derivative
-        row, pack = np.arange(len(cycle))[:, None], np.arange(cycles.packs)
-        for name, index, derivative in (
-            ("starts_pu", cycle[:, None] * cycles.packs + pack, by_cathode + by_anode),
-            ("step_pu", pack, -by_anode),
-            ("cathode", pack, -by_cathode * cathode_pu),
-            ("anode", pack, -by_anode * anode_pu),
-            *(("own_losses", pack * OWN_LOSSES + n, -own[..., n]) for n in range(OWN_LOSSES)),
-        ):
-            jacobian[row, pack, self.place[name].start + index] = derivative
+            "own_losses": -own,
+            "starts_pu": (by_cathode + by_anode)[..., None] * in_cycle,
+            "step_pu": -by_anode,
+            "cathode": -by_cathode * cathode_pu,
+            "anode": -by_anode * anode_pu,
+        }
+        jacobian = np.dstack([derivatives[name] for name in self.place if name in derivatives])
         return Linearised(cycles.cell_v[rows, None] - model_v, jacobian)
+
+    def normal_equations(self, voltages: Linearised, scale: Floats) -> NormalEquations:
+        """Of `voltages` whitened across the packs by `scale`, a matrix from `whitening`.
+
+        With scale² = a · I + b · 11ᵀ and J_k pack k's Jacobian,
+
+            precision = a · Σ J_kᵀ J_k + b · (Σ J_k)ᵀ (Σ J_k)
+
+        A pack's voltage depends on no other pack's unknowns. Leaving those zeros out keeps the
+        work from growing with the cube of the number of packs.
+        """
+        (residuals, jacobian), weights = voltages, scale @ scale
+        size, shared = len(self.prior_mean), self.place["own_losses"].start
+        by_pack = jacobian.transpose(1, 2, 0)  # [pack, column, row]
+        summed = np.zeros((len(residuals), size))
+        summed[:, :shared] = jacobian[..., :shared].sum(axis=1)
+        summed[:, self._columns[:, shared:]] = jacobian[..., shared:]
+        pairs = size * self._columns[:, :, None] + self._columns[:, None, :]
+        squares = np.bincount(pairs.ravel(), (by_pack @ by_pack.mT).ravel(), size**2)
+        gradients = by_pack @ (residuals @ weights).T[..., None]
+        a, b = weights[0, 0] - weights[0, 1], weights[0, 1]
+        return NormalEquations(
+            a * squares.reshape(size, size) + b * (summed.T @ summed),
+            np.bincount(self._columns.ravel(), gradients.ravel(), size).astype(float),
+        )
 
     def capacity_matrix(self, unknowns: Floats) -> Floats:
         """The matrix [pack, unknown] that gives each pack's capacity over the mean's, less 1.
@@ -188,14 +218,23 @@ class ElectrodeModel:
         matrix[:, self.place["anode"]] = np.eye(packs) * past_step_pu
         return matrix / capacity_pu
 
-    def priors(self, unknowns: Floats) -> Linearised:
-        """What is expected before the data, in standard deviations."""
+    def priors(self, unknowns: Floats) -> tuple[float, NormalEquations]:
+        """What is expected before the data: its χ², and its part of the normal equations."""
         matrix, target = self._fixed_priors
-        ageing = self._ageing(unknowns)
-        return Linearised(
-            np.r_[target - matrix @ unknowns, ageing.residuals],
-            np.vstack([matrix, ageing.jacobian]),
+        residuals, ageing = target - matrix @ unknowns, self._ageing(unknowns)
+        cost = float(residuals @ residuals + ageing.residuals @ ageing.residuals)
+        return cost, NormalEquations(
+            self._fixed_precision + ageing.jacobian.T @ ageing.jacobian,
+            residuals @ matrix + ageing.residuals @ ageing.jacobian,
         )
+
+    def _columns_by_pack(self) -> Ints:
+        """The unknowns [pack, column] of a pack's voltage: the shared, then its own."""
+        at, packs = self.named(np.arange(len(self.prior_mean))), self.cycles.packs
+        shared = np.tile(np.arange(self.place["own_losses"].start), (packs, 1))
+        losses, starts = at["own_losses"].reshape(packs, -1), at["starts_pu"].reshape(-1, packs).T
+        own = losses, starts, at["step_pu"], at["cathode"], at["anode"]
+        return np.column_stack([shared, *own])
 
     def _ageing(self, unknowns: Floats) -> Linearised:
         """Packs of one vehicle age alike: each electrode loses a like share of what the pack does.
@@ -203,14 +242,15 @@ class ElectrodeModel:
         p_k − 1 ≈ r_p · ΔC_k / C,    n_k − 1 ≈ r_n · ΔC_k / C                         (equation 5)
         """
         u, by_unknown = self.named(unknowns), self.capacity_matrix(unknowns)
-        capacity, identity = by_unknown @ unknowns, np.eye(len(unknowns))
+        capacity = by_unknown @ unknowns
         residuals, jacobians = (
             [-capacity / par.CAPACITY_PRIOR_SD],
             [by_unknown / par.CAPACITY_PRIOR_SD],
         )
         for n, name in enumerate(("cathode", "anode")):
             ratio, sd = u["loss_ratios"][n], par.ELECTRODE_SCATTER_SD[n]
-            jacobian = identity[self.place[name]] - ratio * by_unknown
+            jacobian = -ratio * by_unknown
+            jacobian[:, self.place[name]] += np.eye(self.cycles.packs)
             jacobian[:, self.place["loss_ratios"].start + n] = -capacity
             residuals.append((ratio * capacity - u[name]) / sd)
             jacobians.append(jacobian / sd)

@@ -310,7 +310,7 @@ def _shape_hashes(text: Bytes, lengths: Places) -> Words:
     """Of each line's length and its hex digits' places, as a bit for each character."""
     count, width = text.shape
     bits = np.packbits(_is_hex(text), bitorder="little").tobytes() + bytes(WORD)
-    hashes = lengths.view(np.uint64) * _FACTORS[-1]
+    hashes: Words = lengths.view(np.uint64) * _FACTORS[-1]
     for number, first in enumerate(range(0, width, _WORD_BITS)):
         word = np.ndarray(count, "<u8", bits, first // WORD, width // WORD)
         word = word & _LOWEST_BITS.take(lengths - first, mode="clip")
