@@ -5,6 +5,7 @@ link voltage, which Newton's method finds at every step. The step is compiled to
 code and finished drives are kept in a cache folder.
 """
 
+import ctypes
 import hashlib
 import os
 import pickle
@@ -29,6 +30,21 @@ PACKS, CELLS, NOMINAL_AH = 4, 24, 140.0
 STEP_S = 5  # and a reading at every step
 CUT_OFF_C = 0.02
 HYSTERESIS_WIDTH = 0.04  # the charge over which the voltage changes branch
+
+# CasADi's own loop, `mapaccum`, takes longer to build than a vehicle takes to drive.
+_RUN_STEPS = """
+void run(int steps, double *state, const double *schedule, const double *fixed, double *outputs) {{
+  const double *arg[{work}];
+  double *res[{work}], next[{states}], w[{work}];
+  casadi_int iw[{work}];
+  for (int n = 0; n < steps; n++) {{
+    arg[0] = state, arg[1] = schedule + n * {inputs}, arg[2] = fixed;
+    res[0] = next, res[1] = outputs + n * {outputs};
+    vehicle(arg, res, iw, w, 0);
+    for (int k = 0; k < {states}; k++) state[k] = next[k];
+  }}
+}}
+"""
 
 _SOURCES = b"".join(
     (Path(__file__).parent / name).read_bytes() for name in ("cells.py", "vehicles.py")
@@ -179,8 +195,7 @@ def _days(vehicle):
             mean_c + rng.normal(0, 1) - 3 * np.cos(time_s * 2 * np.pi / 86400) + warmer_k
         )
         schedule = np.vstack([mode == Mode.DRIVING, mode == Mode.DEPOT, load_c, temperature_c])
-        states, outputs = _one_day(vehicle.parameter_set, kinds)(state, schedule, fixed)
-        state, outputs = states.full().ravel(), _array(outputs)
+        state, outputs = _one_day(vehicle.parameter_set, kinds, state, schedule, fixed)
         closed, current_c, cell_v = outputs[0] > 0, outputs[1 : 1 + PACKS], outputs[1 + PACKS :]
         cell_v = cell_v.reshape(kinds, PACKS, -1)[[0, -1]]
         pack_v = (CELLS - 1) * cell_v[0] + cell_v[1] - CELLS * wiring[:, None] * current_c
@@ -193,28 +208,30 @@ def _days(vehicle):
         )
 
 
-def _array(matrix):
-    return np.reshape(matrix.nonzeros(), matrix.shape[::-1]).T
+def _one_day(parameter_set, kinds, state, schedule, fixed):
+    """The last state, and each step's outputs."""
+    state, schedule = state.copy(), np.ascontiguousarray(schedule.T)
+    outputs = np.empty((len(schedule), 1 + PACKS + kinds * PACKS))
+    arrays = (one.ctypes for one in (state, schedule, fixed, outputs))
+    _library(parameter_set, kinds).run(len(schedule), *arrays)
+    return state, outputs.T
 
 
 @cache
-def _one_day(parameter_set, kinds):
-    """(state, schedule, fixed) -> the last state, and each step's outputs."""
+def _library(parameter_set, kinds):
     library = CACHE / f"{parameter_set}_{kinds}.so"
     if not library.exists():
+        step = _vehicle_step(cell_model(parameter_set), kinds)
+        code = casadi.CodeGenerator("vehicle.c")
+        code.add(step)
+        sizes = {"states": step.nnz_in(0), "inputs": step.nnz_in(1), "outputs": step.nnz_out(1)}
+        work = max(step.sz_arg(), step.sz_res(), step.sz_iw(), step.sz_w())
+        source = code.dump() + _RUN_STEPS.format(work=work, **sizes)
         with tempfile.TemporaryDirectory() as folder:
-            code = casadi.CodeGenerator("vehicle.c")
-            code.add(_vehicle_step(cell_model(parameter_set), kinds))
-            source = code.generate(f"{folder}/")
-            subprocess.run(
-                ["gcc", "-O1", "-shared", "-fPIC", source, "-o", f"{folder}/so", "-lm"], check=True
-            )
+            command = ["gcc", "-O1", "-shared", "-fPIC", "-xc", "-", "-o", f"{folder}/so", "-lm"]
+            subprocess.run(command, input=source, text=True, check=True)
             _write(library, Path(folder, "so").read_bytes())
-    step, steps = casadi.external("vehicle", str(library)), 86400 // STEP_S
-    state, fixed = (casadi.MX.sym("x", step.size1_in(place)) for place in (0, 2))
-    schedule = casadi.MX.sym("schedule", step.size1_in(1), steps)
-    states, outputs = step.mapaccum(steps)(state, schedule, fixed)
-    return casadi.Function("day", [state, schedule, fixed], [states[:, -1], outputs])
+    return ctypes.CDLL(library)
 
 
 def _vehicle_step(model, kinds):
