@@ -1,8 +1,5 @@
 """A report on next to no data prints our own sentences, and no library's warnings."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -26,15 +23,3 @@ def test_a_short_log_of_one_pack_gives_no_warning(tmp_path, capfd, rows, load_a)
     assert main(["replay", str(log), "-c", str(config), "--report", str(page)]) == 0
     assert "P1" in page.read_text()
     assert "Warning" not in capfd.readouterr().err
-
-
-@pytest.mark.parametrize(("options", "is_shown"), [([], False), (["-Wdefault"], True)])
-def test_the_command_shows_numpys_warnings_only_on_request(options, is_shown):
-    program = (
-        "import numpy, packwatch.cli.report as command;"
-        "command.run = lambda _: numpy.mean([]);"
-        "from packwatch.cli import main; exit(main())"
-    )
-    command = [sys.executable, *options, "-c", program, "report", "--state", "unread", "-o", "a"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
-    assert ("Mean of empty slice" in done.stderr) == is_shown

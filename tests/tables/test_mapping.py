@@ -36,6 +36,11 @@ def test_an_invalid_value_is_compared_as_written_and_becomes_nan(read):
     assert values == pytest.approx([math.nan, math.nan, 32767], nan_ok=True)
 
 
+def test_an_instruments_overload_and_the_largest_float_are_no_readings(read):
+    rows = ["time,i", "0,+9.90000000E+37", "1,-3.4028235e38", "2,1e300", "3,5"]
+    assert read(rows, packs=pack()).values() == pytest.approx([*[math.nan] * 3, 5], nan_ok=True)
+
+
 @pytest.mark.parametrize(
     ("closed", "cells"),
     [

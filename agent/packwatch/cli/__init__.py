@@ -5,7 +5,6 @@ import gc
 import logging
 import os
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -37,10 +36,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     # python-can imports asammdf wherever it is installed: 35 MB, for every command.
     sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]
     logging.basicConfig(format="packwatch: %(message)s")
-    if argv is None and not sys.warnoptions:
-        # NaN stands for "unknown" here, and a user can do nothing about NumPy's remarks on it.
-        # Callers from Python, such as the tests, and PYTHONWARNINGS=default still see them.
-        warnings.filterwarnings("ignore", category=RuntimeWarning)
     argv = sys.argv[1:] if argv is None else argv
     with _uncollected():
         parser = _parser(chosen=argv[0] if argv else None)

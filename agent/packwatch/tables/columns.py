@@ -36,6 +36,8 @@ _TIME_NAMES = (  # the likeliest first
 _SHORT_TIME_NAMES = ("t", "t s", "t ms", "ts", "sec", "secs", "seconds", "millis")
 
 INVALID = np.inf  # until Readings are made; NaN is an empty cell, which is no reading at all
+# Beyond any 64-bit count. Instruments write 9.9E37 for an overload, and loggers the largest float.
+_OUT_OF_RANGE = 1e20
 
 _WORDS_FOR_1 = ("true", "on", "yes", "closed", "connected")
 _CAN_KEYS = ("bus", "source_address", "id_offset", "index")
@@ -223,6 +225,7 @@ class ColumnScaling:
         for rule, signals in self._rules.items():
             if any(rule):
                 table[:, signals] = _ruled(rule, raw, given[:, signals], table[:, signals])
+        table[abs(table) > _OUT_OF_RANGE] = INVALID
         if self._unsigned.any() and (negative := (table < 0) & self._unsigned).any():
             table[negative] = INVALID
             self.negative += int(negative.sum())
