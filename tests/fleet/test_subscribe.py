@@ -64,7 +64,7 @@ def test_the_table_shows_each_vehicles_latest_state_as_text(tmp_path, broker):
         assert backend.process.wait(60) == 0
     assert re.search(r"bus .* connection lost +P2, 90.0 % +4", backend.output())
     assert re.search(r"\[red\]\\x1b\[2J .* online", backend.output())
-    assert "Vehicles: 2. Messages: 5 new" in backend.output()
+    assert backend.output().endswith("Vehicles: 2. Messages: 5 new, 0 duplicate, 0 skipped.\n")
 
 
 def test_nothing_is_acknowledged_before_its_commit(tmp_path, broker, postgres):

@@ -99,6 +99,8 @@ class FleetTable:
         finally:
             for handler in handlers:
                 handler.setStream(sys.stderr)
+            if not self._console.is_terminal:  # where Rich leaves the last line open
+                self._console.line()
 
     def _drawn(self) -> Group:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
