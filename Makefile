@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 export OPENBLAS_NUM_THREADS := 1
+# Or each of the tests' processes would compile the code anew.
+unexport PYTHONDONTWRITEBYTECODE
+# glibc keeps what NumPy frees, and does not fetch it from the kernel again for the next array.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 
 .PHONY: demo test bench reference qemu deb test-deb lock
 
@@ -13,8 +17,7 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-	$(BIN)/python -m compileall -q agent # or each of the tests' processes might compile it anew
-	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+	$(KEEP_MEMORY) $(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 # Rewrites docs/measurements/, or with ONLY=name one page of it.
 bench: .venv/.dev

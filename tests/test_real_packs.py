@@ -75,7 +75,7 @@ def test_two_real_cells_have_the_ratio_that_they_had_when_measured_alone():
 
 
 def test_two_real_weeks_agree_with_each_other_and_raise_no_event():
-    config, parts = recorded(SIX_PACKS, SIX_PACKS_2021)
+    config, parts = recorded(SIX_PACKS, SIX_PACKS_2021, days=14)
     events, weeks = week_by_week(config, parts[: 2 * 7 * 4], "capacity")
     assert not events
     assert overlapping(weeks).shape == (1, 6)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from packwatch.batches import Readings
+from packwatch.batches import DAY_S, Readings
 from packwatch.config.ranking import Ranking
 from packwatch.engine import Engine
 from packwatch.ranking import RankingAnalysis
@@ -88,10 +88,15 @@ class Run:
         return self.analysis.conclude(self.until_s)[0]
 
 
-def recorded(data_set, name, **ranking):
-    """A public table's configuration, and its samples six hours at a time."""
+def recorded(data_set, name, days=np.inf, **ranking):
+    """A public table's configuration, and the samples of its first `days`, six hours at a time."""
     recording = open_recording([str(shared(name))], data_set.config(ranking=ranking))
-    readings = joined(list(recording.readings()))
+    batches = []
+    for batch in recording.readings():
+        batches.append(batch)
+        if batch.until_s > batches[0].until_s + days * DAY_S:
+            break
+    readings = joined(batches)
     samples, parts = Aligner(recording.config).take(readings), []
     for end_s in np.arange(samples.time_s[0], samples.until_s, BATCH_H * 3600) + BATCH_H * 3600:
         part, samples = samples.split(end_s)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from packwatch.batches import DAY_S, HOUR_S, Floats
 
@@ -159,6 +158,8 @@ class CellString:
 
     def _polarise(self, current_a: Floats, step_s: float, rested_s: float) -> list[Floats]:
         """The current through each RC element's resistor: equation 3, divided by R."""
+        from scipy.signal import lfilter  # a second to import, which packs without cells are spared
+
         filtered = []
         for last_a, tau_s in zip(self._filtered_a, TIME_CONSTANTS_S, strict=True):
             keep = np.exp(-step_s / tau_s)

@@ -68,7 +68,7 @@ def find_header(lines: Sequence[str], wanted: Sequence[str] = ()) -> TableHeader
     wanted_names = set(map(plain, wanted))
 
     def merit(index: int) -> tuple[int, int]:
-        words = set(filter(_is_word, _names(rows[index])))
+        words = set(filter(_is_word, (name[:_SAMPLE_CHARACTERS] for name in _names(rows[index]))))
         known = {plain(name) for word in words for name in (word, Column(word, None).bare_name)}
         # Where each row names its reading, the wanted names stand in the rows below the header.
         found = len(known & wanted_names) + 2 * _heads_readings(words)
