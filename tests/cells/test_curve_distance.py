@@ -8,7 +8,7 @@ from packwatch.cells.curve_distance import (
     fuzzy_curves,
     mean_distances,
     pair_distances,
-    weighted_mean_distances,
+    weighted_mean_distance,
 )
 from tests.support.cells import TABLE_I_V, TABLE_II_MD_V, a123_curves, like_the_papers, suspects
 
@@ -21,16 +21,17 @@ def test_the_weighted_mean_distance_favours_near_cells():
     distances_v = np.array([[0, 0.01, 0.05], [0.01, 0, 0.05], [0.05, 0.05, 0]])
     near, far = np.exp(-0.08), np.exp(-2)
     expected_v = (0.01 * near + 0.05 * far) / (near + far)
-    assert weighted_mean_distances(distances_v) == pytest.approx([expected_v, expected_v, 0.05])
+    found_v = [weighted_mean_distance(row, cell) for cell, row in enumerate(distances_v)]
+    assert found_v == pytest.approx([expected_v, expected_v, 0.05])
 
 
 def test_a_cell_far_from_all_others_still_has_a_weighted_mean_distance():
-    distances_v = pair_distances(np.array([[3.7], [3.7], [0.7]]))
-    assert weighted_mean_distances(distances_v)[2] == pytest.approx(3)
+    distances_v = pair_distances(np.array([[3.7], [3.7], [0.7]]), 2)
+    assert weighted_mean_distance(distances_v, 2) == pytest.approx(3)
 
 
 def test_a_pair_distance_is_the_mean_gap_whichever_curve_is_higher():
-    assert pair_distances(np.array([[1.0, 2.0], [2.0, -1.0]])).tolist() == [[0, 2], [2, 0]]
+    assert pair_distances(np.array([[1.0, 2.0], [2.0, -1.0]]), 0).tolist() == [0, 2]
 
 
 def test_clusters_come_largest_first_and_stop_at_two_percent_left():

@@ -24,7 +24,10 @@ class Clusters(NamedTuple):
 
 class CurveDistances(NamedTuple):
     md_v: Floats  # by cell; the largest is the authors' aged cell
-    wmd_v: Floats
+    curves_v: Floats  # [cell, current]
+
+    def wmd_v(self, cell: int) -> float:
+        return weighted_mean_distance(pair_distances(self.curves_v, cell), cell)
 
 
 def compare(current_a: Floats, voltage_v: Floats, counts: Floats) -> CurveDistances | None:
@@ -36,8 +39,9 @@ def compare(current_a: Floats, voltage_v: Floats, counts: Floats) -> CurveDistan
         return None
     widths = p.COVER_WIDTH * (high_a - low_a), p.COVER_WIDTH * (high_v - low_v)
     at_a = np.linspace(low_a, high_a, p.CHECK_POINTS)
-    distances_v = pair_distances(fuzzy_curves(cluster(current_a, voltage_v, counts, *widths), at_a))
-    return CurveDistances(mean_distances(distances_v), weighted_mean_distances(distances_v))
+    curves_v = fuzzy_curves(cluster(current_a, voltage_v, counts, *widths), at_a)
+    md_v = [mean_distances(pair_distances(curves_v, cell)) for cell in range(len(curves_v))]
+    return CurveDistances(np.array(md_v), curves_v)
 
 
 def cluster(
@@ -89,22 +93,18 @@ def fuzzy_curves(clusters: Clusters, at_a: Floats) -> Floats:
     return np.array([infer(strengths, rules_v) for rules_v in np.linalg.solve(normal, rhs).mT])
 
 
-def pair_distances(curves_v: Floats) -> Floats:
-    """Equation 25: PD = mean |V_i - V_j|. Row by row, for 400 cells at once would take 100 MB."""
-    distances_v = np.zeros((len(curves_v), len(curves_v)))
-    for cell, curve_v in enumerate(curves_v):
-        distances_v[cell, :cell] = np.abs(curves_v[:cell] - curve_v).sum(axis=1)
-    return np.asarray((distances_v + distances_v.T) / curves_v.shape[1])
+def pair_distances(curves_v: Floats, cell: int) -> Floats:
+    """Equation 25: PD = mean |V_i - V_j|. From one cell: a table of all would be large."""
+    return np.asarray(np.abs(curves_v - curves_v[cell]).sum(axis=1) / curves_v.shape[1])
 
 
 def mean_distances(distances_v: Floats) -> Floats:
-    """Equation 26: MD = Σ PD / (cells - 1)."""
-    return np.asarray(distances_v.sum(axis=1) / (len(distances_v) - 1))
+    """Equation 26: MD = Σ PD / (cells - 1), along the last axis."""
+    return np.asarray(distances_v.sum(axis=-1) / (distances_v.shape[-1] - 1))
 
 
-def weighted_mean_distances(distances_v: Floats) -> Floats:
+def weighted_mean_distance(distances_v: Floats, cell: int) -> float:
     """Equation 27: WMD = Σ w·PD / Σ w over the other cells, with w = exp(-PD² / 2·sd²)."""
-    exponent = -0.5 * (distances_v / p.WMD_SD_V) ** 2
-    np.fill_diagonal(exponent, -np.inf)
-    weights = np.exp(exponent - exponent.max(axis=1, keepdims=True))
-    return np.asarray(np.average(distances_v, axis=1, weights=weights))
+    others_v = np.delete(distances_v, cell)
+    exponent = -0.5 * (others_v / p.WMD_SD_V) ** 2
+    return float(np.average(others_v, weights=np.exp(exponent - exponent.max())))

@@ -39,7 +39,7 @@ def cells_message(
             offset_mv=_rounded(1000 * verdict.offset_v[cell]),
             score=round(float(verdict.score[cell]), 1),
             md_mv=_rounded(1000 * distances.md_v[cell]) if distances else None,
-            wmd_mv=_rounded(1000 * distances.wmd_v[cell]) if distances else None,
+            wmd_mv=_rounded(1000 * distances.wmd_v(cell)) if distances else None,
         )
         for cell in sorted(found.suspects, key=lambda cell: -verdict.score[cell])
     ]
