@@ -29,6 +29,7 @@ DROP_IN = f"""
 ExecStart=
 ExecStart={PACKWATCH} run -c /etc/packwatch/packwatch.toml
 ProtectHome=read-only
+BindReadOnlyPaths={ROOT} {sys.prefix}
 TimeoutSec={PATIENCE_S}
 """
 BROKER = "user root\nlistener 1883 127.0.0.1\npassword_file /etc/mosquitto/passwords\n"
@@ -63,6 +64,11 @@ class Gateway(Guest):
         }
         super().__init__(folder, files)
         self._tapes = 0
+
+    def __exit__(self, failure, *rest):
+        if failure and self._process and self._process.poll() is None:
+            print(self.log())
+        super().__exit__(failure, *rest)
 
     def add_interface(self):
         self.run("ip link add vcan0 type vcan; ip link set vcan0 up")
