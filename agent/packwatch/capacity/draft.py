@@ -16,6 +16,7 @@ _MAX_SD = 0.1  # relative: a vaguer figure is not drafted
 _OTHER_GUESS = 1.5  # nor one that moves as far when the nominal is taken to be this much larger
 _GAP_PERIODS = 3.5  # as in the aligner
 _TRIALS = 4
+_SETTLED = 0.01  # relative: a result so close to its guess needs no further trial
 
 
 def draft_capacity_ah(
@@ -52,7 +53,9 @@ def draft_capacity_ah(
     found = None
     for _ in range(_TRIALS if guess_ah else 0):
         found = _estimate(rows, cell, guess_ah)
-        guess_ah = found.capacity_ah if found else 2 * guess_ah
+        tried_ah, guess_ah = guess_ah, found.capacity_ah if found else 2 * guess_ah
+        if abs(guess_ah / tried_ah - 1) < _SETTLED:
+            break
     if found is None or found.sd > _MAX_SD:
         return None
     if found.best.basis == "voltage":  # which may merely have repeated the guess
