@@ -4,10 +4,12 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+from packwatch import Config
 from tests.support import ROOT
 
 DOCS = ROOT / "docs"
@@ -40,6 +42,20 @@ def test_the_guide_leads_to_a_verdict_and_the_python_examples_run_on_its_files(t
     assert [line.split()[0] for line in replaying.splitlines()] == ["P1", "P2", "P3", "P4"]
     assert feeding == "{'A': 97, 'B': 103}\n"
     assert cells == "[5]\n"
+
+
+@pytest.mark.parametrize(
+    "example", [one for page in PAGES for one in blocks(page, "toml")], ids=len
+)
+def test_every_piece_of_a_configuration_is_accepted(example):
+    settings = {
+        "battery": {"pack_capacity_ah": 100, "cells_in_series": 96},
+        "can": {"dbc": ["a.dbc"]},
+        "packs": [{"name": "A", "current": "a", "cell_voltages": "c*"}],
+    }
+    for key, value in tomllib.loads(example).items():
+        settings[key] = settings.get(key, {}) | value if isinstance(value, dict) else value
+    assert Config.model_validate(settings).packs
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
