@@ -3,7 +3,6 @@
 import compileall
 import json
 import logging
-import multiprocessing
 import os
 import pty
 import shutil
@@ -14,11 +13,10 @@ import time
 import tomllib
 import tty
 from collections import Counter
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -30,19 +28,17 @@ from packwatch.can.decode import Decoder
 from packwatch.config import load_config
 from packwatch.messages import KINDS, wire
 from packwatch.pipeline import Pipeline
-from packwatch.service.host import prefer_small_heap
-from packwatch.service.worker import ProcessWorker
 from packwatch.sim import record, traffic
-from packwatch.sim.reference_dbc import CELL_VOLTAGES
-from packwatch.sim.vehicle import START_S, table_2_vehicle
+from packwatch.sim.reference_dbc import CELL_VOLTAGES, CELLS_PER_FRAME, dbc_text
+from packwatch.sim.vehicle import CELLS_IN_SERIES, START_S, random_vehicle, table_2_vehicle
 from packwatch.store import Store, read_snapshot
 from packwatch.store.repeats import without_repeats
+from tests.benchmarks import simulated_agent
 from tests.benchmarks.page import table
 from tests.support import ROOT, can_player, udp_can, usage
 from tests.support.agent import Agent
 from tests.support.broker import Subscriber, free_port, mosquitto
 from tests.support.configs import to_toml
-from tests.support.fast_forward import fast_forward
 
 HOUR_S, DAY_S = 3600, 86400
 VEHICLE, AGED_CELLS = table_2_vehicle(), {1: 72}
@@ -50,8 +46,17 @@ WARM_DAYS = 7
 SETTLE_S, MEASURED_S = 10, 50
 FULL_BUS_HZ = 4000
 DAY_BATCH_S = 59  # half the time between checkpoints
-LONG_RUN_HOURS, LONG_RUN_DAYS = range(3, 5), (7, 14, 28, 42)  # driven each day; measured on
-ON_CHANGE = (["ranking"], ["ranking", "cells", "capacity"])
+LONG_RUN_HOURS, LONG_RUN_DAYS = range(3, 5), (7, 14, 28, 70, 105, 140)  # driven; measured
+SIZES = ((2, 100), (2, 1000), (16, 100), (16, 1000))  # packs, and cells in each
+SIZED_S, SIZED_BATCH_S = 2 * HOUR_S, 5
+RESULTS = ["ranking", "cells", "capacity"]
+SENDING = {  # on_change and compress
+    "By default": ((), False),
+    '`on_change = ["ranking"]`': (["ranking"], False),
+    f"`on_change = {json.dumps(RESULTS)}`": (RESULTS, False),
+    "`compress = true`": ((), True),
+    "Both of the last two": (RESULTS, True),
+}
 
 
 class Load(NamedTuple):
@@ -63,17 +68,18 @@ class Load(NamedTuple):
 
 
 WITH_CELLS = Load("With 5 × 180 cells at 1 Hz")
+WITH_ADVICE = Load("With cells and balancing advice", balancing=True)
 LOADS = (
     Load("Pack signals", cells=False),
     WITH_CELLS,
-    Load("With cells and balancing advice", balancing=True),
+    WITH_ADVICE,
     Load("The same on slcan", balancing=True, slcan=True),
     Load("With cells, played faster", full_bus=True),
 )
 
 
-def configure(folder, load, mqtt=None, port=0):
-    record.write_setup(folder, VEHICLE, AGED_CELLS if load.cells else None)
+def configure(folder, load, mqtt=None, port=0, vehicle=VEHICLE):
+    record.write_setup(folder, vehicle, AGED_CELLS if load.cells else None)
     path = folder / record.CONFIG_NAME
     settings = tomllib.loads(path.read_text())
     settings["can"]["channel"] = str(port)
@@ -88,35 +94,6 @@ def later(frames, by_s):
     return replace(frames, time_s=frames.time_s + by_s)
 
 
-class PatientWorker(ProcessWorker):
-    """Simulated time waits for each fit, whose peak memory is noted."""
-
-    peak_mb = 0
-
-    def submit(self, fn, /, *args):
-        future = super().submit(fn, *args)
-        while not wait([future], 0.05).done:
-            with suppress(AttributeError, OSError, IndexError):  # not yet started, or just ended
-                self.peak_mb = max(self.peak_mb, usage.peak_mb(self._child.pid))
-        return future
-
-
-class RepeatingWorker(Executor):
-    """Runs the electrode fit and each pack's OCV fit once, and then repeats those results."""
-
-    def __init__(self):
-        self._worker, self._results = PatientWorker(), {}
-
-    def submit(self, fn, *args):
-        ocv_job = None if args else fn.args[0]
-        key = ocv_job and ocv_job.pack
-        if self._results.get(key) is None:
-            self._results[key] = self._worker.submit(fn, *args).result()
-        future, result = Future(), self._results[key]
-        future.set_result(result.model_copy(update={"time": ocv_job.time_s}) if ocv_job else result)
-        return future
-
-
 def warm_state(folder, shift_s):
     """A state whose windows are full."""
     decoder = Decoder(load_config(configure(folder, WITH_CELLS)))
@@ -129,47 +106,46 @@ def warm_state(folder, shift_s):
     return folder / "state"
 
 
-def payloads(received, on_change=()):
-    """What is left of the messages that a broker got, once the outbox's rule has seen them."""
-    fields = [wire.decode(one.payload) for one in received if one.payload]
-    messages = [KINDS[one["kind"]].model_validate(one) for one in fields]
+def payloads(messages, on_change, compress):
+    """What is left of the messages that a broker got, under these settings."""
     sent_kb = Counter()
     for message in without_repeats(messages, on_change, {})[0]:
-        sent_kb[message.kind] += len(wire.encode(message)) / 1000
+        sent_kb[message.kind] += len(wire.encode(message, compress=compress)) / 1000
     kinds = ", ".join(f"{kind} {kb:.0f}" for kind, kb in sent_kb.most_common())
     return f"{sent_kb.total():.0f} kB ({kinds})"
 
 
 def working_day(folder, warm, shift_s):
-    """The rows of its table."""
+    """The rows of its two tables."""
     hours = [later(one, shift_s) for one in traffic.traffic(VEHICLE, 24, aged_cells=AGED_CELLS)]
     awake_s = sum(len(np.unique(frames.time_s // 1)) for frames in hours)
-    state, worker = shutil.copytree(warm, folder / "state"), PatientWorker()
+    folder.mkdir()
     with mosquitto(folder) as broker, Subscriber(broker.port) as subscriber:
-        config = load_config(configure(folder, WITH_CELLS, {"url": broker.url}))
-        first_mb = written_mb = usage.written_mb()
-        cpu_s, rare_s = time.process_time(), -sum(os.times()[2:4])
-        for _ in fast_forward(config, state, hours, DAY_BATCH_S, DAY_S, worker):
-            if usage.written_mb() > written_mb:
-                rare_s += time.process_time() - cpu_s
-            written_mb, cpu_s = usage.written_mb(), time.process_time()
-        rare_s += sum(os.times()[2:4])
-        day_mb = usage.written_mb() - first_mb
+        config = configure(folder, WITH_ADVICE, {"url": broker.url})
+        state = shutil.copytree(warm, config.with_suffix(".state"), copy_function=copy_by_pages)
+        day, stopped = simulated_agent.run(config, hours, DAY_BATCH_S, [DAY_S], every_fit=True)
         subscriber.wait_for("health", lambda health: not health["online"])
-    published = {"Payloads published": payloads(subscriber.received)}
-    published |= {
-        f"With `on_change = {json.dumps(kinds)}`": payloads(subscriber.received, kinds)
-        for kinds in ON_CHANGE
-    }
+    fields = [wire.decode(one.payload) for one in subscriber.received if one.payload]
+    sent = [KINDS[one["kind"]].model_validate(one) for one in fields]
+    between = [one for one in sent if sent[0].time <= one.time < sent[-1].time]
     return {
         "Hours with the bus awake": f"{awake_s / HOUR_S:.1f}",
-        "Written to the disk while it runs": f"{written_mb - first_mb:.1f} MB",
-        "With a clean stop, at which SQLite folds in its log": f"{day_mb:.1f} MB",
+        "Written to the disk while it runs": f"{day.written_mb:.1f} MB",
+        "With a clean stop, which folds in the journal": f"{stopped.written_mb:.1f} MB",
         "The state file": f"{(state / 'state.sqlite').stat().st_size / 1e6:.1f} MB",
-        **published,
-        "Evaluations, commits and fits": f"{100 * rare_s / awake_s:.2f} % of a core",
-        "Peak of the process that lives for one fit": f"{worker.peak_mb:.0f} MB",
-    }
+        "Evaluations, commits and fits": f"{100 * day.rare_cpu_s / awake_s:.2f} % of a core",
+        "Peak resident memory, without TLS": f"{stopped.peak_mb:.1f} MB",
+        "Peak of the process that lives for one fit": f"{day.fit_peak_mb:.0f} MB",
+    }, [
+        [name, *(payloads(one, *keys) for one in (between, sent))] for name, keys in SENDING.items()
+    ]
+
+
+def copy_by_pages(source, target):
+    """Linux caches a large write in larger units, and counts a whole one for each byte changed."""
+    with Path(source).open("rb") as old, Path(target).open("wb", buffering=0) as new:
+        shutil.copyfileobj(old, new, 4096)
+        os.fsync(new.fileno())
 
 
 @cache
@@ -243,19 +219,38 @@ def live(folder, load, warm, mqtt):
 
 
 def long_run(folder):
-    """{day: (resident MB, state MB)}. A gateway that is never restarted."""
-    logging.disable()
-    prefer_small_heap()
-    config = load_config(configure(folder, WITH_CELLS))
+    """{day: what is used}. A gateway that is never restarted."""
     hours = enumerate(traffic.traffic(VEHICLE, 24 * 7, rate_hz=0.2, aged_cells=AGED_CELLS))
     week = [frames for hour, frames in hours if hour % 24 in LONG_RUN_HOURS]
     stretches = (later(frames, 7 * DAY_S * number) for number in count() for frames in week)
-    steps = fast_forward(config, folder / "state", stretches, DAY_S / 2, worker=RepeatingWorker())
-    sizes = {}
-    for day in LONG_RUN_DAYS:
-        next(elapsed_s for elapsed_s in steps if elapsed_s >= day * DAY_S)
-        sizes[day] = usage.resident_mb(), (folder / "state/state.sqlite").stat().st_size / 1e6
-    return sizes
+    times_s = [day * DAY_S for day in LONG_RUN_DAYS]
+    used = simulated_agent.run(configure(folder, WITH_CELLS), stretches, DAY_S / 2, times_s)
+    return dict(zip(LONG_RUN_DAYS, used, strict=False))
+
+
+def with_cells_repeated(frames, cells):
+    """The simulator's strings, cut short or repeated to this length."""
+    of_cells = frames.can_id & 0x700 == CELL_VOLTAGES.first_id
+    groups, wanted = CELLS_IN_SERIES // CELLS_PER_FRAME, cells // CELLS_PER_FRAME
+    copies = np.where(of_cells, (wanted - 1 - frames.data[:, 0].astype(int)) // groups + 1, 1)
+    frames = frames[np.repeat(np.arange(len(frames)), copies)]
+    copy = np.arange(len(frames)) - np.repeat(np.cumsum(copies) - copies, copies)
+    frames.data[:, 0] += (groups * copy).astype(np.uint8)
+    return frames
+
+
+def sized_run(folder, packs, cells):
+    """What is used by the end of the same drive, with every analysis and balancing advice."""
+    vehicle = replace(random_vehicle(0, packs=packs), duty=VEHICLE.duty)
+    path = configure(folder, WITH_ADVICE, vehicle=vehicle)
+    path.write_text(path.read_text().replace(f"series = {CELLS_IN_SERIES}", f"series = {cells}"))
+    volts = f"Voltage : 16|16@1+ ({0.02 * cells / CELLS_IN_SERIES},"
+    text = dbc_text(packs, cells).replace("Voltage : 16|16@1+ (0.02,", volts)
+    path.with_suffix(".dbc").write_text(text.replace("[0|1310.7]", "[0|0]"))
+    hours = islice(traffic.traffic(vehicle, 6, aged_cells={}), 3, None)  # in service by then
+    stretches = (with_cells_repeated(frames, cells) for frames in hours)
+    used, _ = simulated_agent.run(path, stretches, SIZED_BATCH_S, [SIZED_S + 60])
+    return used
 
 
 def tls_broker(folder):
@@ -268,32 +263,24 @@ def tls_broker(folder):
     return broker, {"url": broker.url.replace("mqtt:", "mqtts:"), "ca_file": str(ca)}
 
 
-def day_and_lives(root):
-    logging.disable()
-    # The simulated week and day end before now, as if the gateway had been off since.
-    shift_s = (time.time() - START_S) // DAY_S * DAY_S - (WARM_DAYS + 1) * DAY_S
-    warm = warm_state(root / "warm", shift_s)
-    day = working_day(root / "day", warm, shift_s + WARM_DAYS * DAY_S)
-    broker, mqtt = tls_broker(root)
-    with broker:
-        return day, {load: live(root / load.name, load, warm, mqtt) for load in LOADS}
-
-
 def measure():
+    logging.disable()
     compileall.compile_dir(ROOT / "agent", quiet=1)  # as installed: compiling costs memory
     (ROOT / "build").mkdir(exist_ok=True)  # on a disk, which /tmp may not be
-    with (
-        tempfile.TemporaryDirectory(dir=ROOT / "build") as folder,
-        ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-        ) as fresh,
-    ):
-        sizes = fresh.submit(long_run, Path(folder, "long")).result()
-        day, lives = fresh.submit(day_and_lives, Path(folder)).result()
-    return page(day, lives, sizes)
+    with tempfile.TemporaryDirectory(dir=ROOT / "build") as name:
+        root = Path(name)
+        # The simulated week and day end before now, as if the gateway had been off since.
+        shift_s = (time.time() - START_S) // DAY_S * DAY_S - (WARM_DAYS + 1) * DAY_S
+        warm = warm_state(root / "warm", shift_s)
+        broker, mqtt = tls_broker(root)
+        with broker:
+            lives = {load: live(root / load.name, load, warm, mqtt) for load in LOADS}
+        day, sent = working_day(root / "day", warm, shift_s + WARM_DAYS * DAY_S)
+        sized = {size: sized_run(root / str(size), *size) for size in SIZES}
+        return page(lives, day, sent, sized, long_run(root / "long"))
 
 
-def page(day, lives, sizes):
+def page(lives, day, sent, sized, days):
     live_rows = [
         [
             *(load.name, f"{rate:,.0f}", who, f"{used.cpu_pct:.2f} %"),
@@ -304,9 +291,21 @@ def page(day, lives, sizes):
     ]
     live_header = ["Traffic", "Frames a second", "Program", "Share of a core"]
     live_header += ["Peak resident MB", "Anonymous MB", "Frames lost"]
+    sized_header = ["Packs", "Cells in each", "Share of a core", "Resident MB", "Peak MB"]
+    sized_rows = [
+        [
+            *size,
+            f"{100 * used.cpu_s / SIZED_S:.2f} %",
+            f"{used.resident_mb:.0f}",
+            f"{used.peak_mb:.0f}",
+        ]
+        for size, used in sized.items()
+    ]
+    cpu_s = np.diff([0, *(used.cpu_s for used in days.values())]) / np.diff([0, *days])
     long_rows = [
-        [name, *(f"{both[index]:.1f}" for both in sizes.values())]
-        for index, name in enumerate(["Resident, MB", "State, MB"])
+        ["Resident, MB", *(f"{used.resident_mb:.1f}" for used in days.values())],
+        ["State, unpacked, MB", *(f"{used.state_mb:.1f}" for used in days.values())],
+        ["CPU seconds a day", *(f"{each:.2f}" for each in cpu_s)],
     ]
     return f"""
 # The agent's cost on a gateway
@@ -329,21 +328,33 @@ just started commits every 20 s, and those commits are counted; later it commits
 
 ## A working day
 
-The agent's main thread runs through 24 hours of city service on simulated time, with the cells
-reporting every {traffic.CELL_SWEEP_S} s, and publishes to Mosquitto. Bytes written are the kernel's
-count, in whole pages, without the file system's journal. In real time the kernel also writes back
-SQLite's shared index after each commit, which a day of some 550 commits played this fast hides.
-Evaluations, commits and fits are what a short run misses: add their share, taken over the hours
-awake, to the one above. The `on_change` rows put the same day's messages through that rule.
+The agent runs through 24 hours of city service on simulated time, with balancing advice and the
+cells reporting every {traffic.CELL_SWEEP_S} s, and publishes to Mosquitto. Bytes written are the
+kernel's count, in whole pages, without the file system's own journal. Each commit is flushed, so
+playing the day fast hides none. An agent that is never stopped folds its journal about once a day
+too. Evaluations, commits and fits are what a short run misses: add their share, taken over the
+hours awake, to the one above.
 
 {table(["", "A day"], day.items())}
 
+These are the payloads of the same day's messages under each setting of `[mqtt]`. The start sends
+what fell due the evening before, and the stop every result once more.
+
+{table(["Published", "The day itself", "With its start and stop"], sent)}
+
+## More packs and cells
+
+The same {SIZED_S // HOUR_S} hours of driving from an empty state, with balancing advice, on
+simulated time and in batches of {SIZED_BATCH_S} s. The cells report every {traffic.CELL_SWEEP_S} s.
+Reading the bus and the fits are not counted. The ranking compares every pair of packs, of which
+16 packs have 120.
+
+{table(sized_header, sized_rows)}
+
 ## {LONG_RUN_DAYS[-1]} days
 
-One process runs with cells and no restart, for {len(LONG_RUN_HOURS)} hours of driving a day, a
-reading every 5 s. One simulated week and each first fit are repeated. The memory includes the
-benchmark's own libraries and that week's frames, so only its trend counts. The state is the file
-without SQLite's log, which at first holds all of it.
+One process runs with 5 × 180 cells and no restart, for {len(LONG_RUN_HOURS)} hours of driving a
+day, a reading every 5 s. One simulated week and each first fit are repeated.
 
-{table(["Day", *sizes], long_rows)}
+{table(["Day", *days], long_rows)}
 """

@@ -6,19 +6,23 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 CASES = ROOT / "tests" / "cases"
 PACKWATCH = [sys.executable, "-m", "packwatch"]
 
 
+def _skip(reason):
+    import pytest  # a process whose memory is measured must not carry it
+
+    pytest.skip(reason)
+
+
 def shared(relative):
     """A public data file beside the checkout, or a skip."""
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"needs the public data in ../shared/{relative}")
+        _skip(f"needs the public data in ../shared/{relative}")
     return path
 
 
@@ -26,7 +30,7 @@ def program(name):
     """A system program's path, or a skip."""
     path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", "/sbin"]))
     if path is None:
-        pytest.skip(f"needs the program {name}")
+        _skip(f"needs the program {name}")
     return path
 
 
