@@ -102,3 +102,11 @@ def test_a_missing_file_is_refused_with_the_nearest_name(saved):
         ConfigError, match=r"mnday.log: there is no such file; did you mean .*monday"
     ):
         read_frames([path.with_name("mnday.log")])
+
+
+def test_small_files_are_joined_into_one_batch_but_not_across_a_clocks_jump(saved):
+    written = random_frames(0, count=300)
+    files = [saved(candump(written[at : at + 30])) for at in range(0, 300, 30)]
+    years_later = [frame._replace(time_s=frame.time_s + 1e8) for frame in written[:50]]
+    batches = read_frames([*files, saved(candump(years_later))])
+    assert [len(batch) for batch in batches] == [300, 50]

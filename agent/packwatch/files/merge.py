@@ -15,6 +15,7 @@ import numpy as np
 
 from packwatch.files.tally import ReadTally
 from packwatch.timing.repair import StampedT
+from packwatch.timing.timeline import is_jump
 
 _DATED_S = 946_684_800  # the year 2000: an earlier clock counts from the logger's start
 
@@ -63,6 +64,25 @@ def merged(
                 reading[-1].head = next(reading[-1].batches, sample[:0])
             reading = [file for file in reading if len(file.head)]
         waiting = postponed
+
+
+def in_long_batches(
+    batches: Iterable[StampedT], join: Callable[[Sequence[StampedT]], StampedT], rows: int
+) -> Iterator[StampedT]:
+    """The same, joined to about so many rows, but never across a step back or a clock's jump.
+
+    A batch costs the analyses as much as thousands of rows, and each small file makes several.
+    """
+    waiting: list[StampedT] = []
+    count = 0
+    for batch in filter(len, batches):
+        if waiting and (count >= rows or is_jump(batch.time_s[0] - waiting[-1].time_s[-1], 0)):
+            yield join(waiting)
+            waiting, count = [], 0
+        waiting.append(batch)
+        count += len(batch)
+    if waiting:
+        yield join(waiting)
 
 
 def _take(file: FileStream[StampedT], until_s: float) -> StampedT:

@@ -14,7 +14,7 @@ from packwatch.batches import Bools, Frames
 from packwatch.can.frames import Ids, frames_of, join_frames
 from packwatch.config.log import Log
 from packwatch.errors import PackwatchError
-from packwatch.files.merge import FileStream, merged, peeked
+from packwatch.files.merge import FileStream, in_long_batches, merged, peeked
 from packwatch.files.sources import InputFile, Paths, find_sources
 from packwatch.files.tally import ReadTally
 from packwatch.logs.formats import (
@@ -116,4 +116,5 @@ def merged_frames(logs: Sequence[LogFile], selector: FrameSelector) -> Iterator[
     if len(logs) == 1:
         return logs[0].batches(selector)
     files = (log.sampled(selector) for log in logs)
-    return merged(files, selector.tally, without_repeats, are_separate, SAME_TIME_S)
+    batches = merged(files, selector.tally, without_repeats, are_separate, SAME_TIME_S)
+    return in_long_batches(batches, join_frames, BATCH_FRAMES // 2)

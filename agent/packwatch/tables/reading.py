@@ -12,14 +12,14 @@ from packwatch.batches import Floats, Readings
 from packwatch.config import Config
 from packwatch.config.table import DateOrder, Table
 from packwatch.errors import ConfigError, PackwatchError
-from packwatch.files.merge import FileStream, merged, peeked
+from packwatch.files.merge import FileStream, in_long_batches, merged, peeked
 from packwatch.files.sources import InputFile
 from packwatch.files.tally import ReadTally, counted
 from packwatch.tables.columns import ChannelLayout, ColumnIndex, ColumnScaling, configured_names
 from packwatch.tables.header import HEAD_LINES, Column, TableHeader, find_header, reading_columns
 from packwatch.tables.lines import LineBlock, after_looking_ahead, read_blocks
 from packwatch.tables.named_readings import NamedReadings, sorted_on_disk
-from packwatch.tables.order import TableRows, are_separate, in_order, without_repeats
+from packwatch.tables.order import TableRows, are_separate, in_order, joined, without_repeats
 from packwatch.tables.rows import RowParser, RowSplitter
 from packwatch.tables.times import DateOrderError, TimeColumn
 from packwatch.text import decode_text
@@ -30,6 +30,7 @@ _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _MARKUP = re.compile(r'\s*(\[\s*)?(\{\s*"|<[?!]|<html)')  # JSON, XML or HTML
 
 _SAMPLE_ROWS = 50
+_BATCH_ROWS = 1000  # of many small tables; judgement: 8 MB for 1,000 cells
 
 
 class TableFile:
@@ -252,7 +253,8 @@ class Tables:
             if len(orders) != 1 or not source.rereadable:
                 raise ambiguity
             streams.append(self._sampled(source, self._open(source, *orders)))
-        return merged(streams, self._tally, without_repeats, are_separate)
+        batches = merged(streams, self._tally, without_repeats, are_separate)
+        return in_long_batches(batches, joined, _BATCH_ROWS)
 
     def _sampled(self, source: InputFile, file: TableFile) -> FileStream[TableRows] | None:
         stream = peeked(file.rows(ReadTally(unit="row") if source.rereadable else self._tally))
