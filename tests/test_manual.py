@@ -33,6 +33,7 @@ def test_the_guide_leads_to_a_verdict_and_the_python_examples_run_on_its_files(t
     shown = output_of("sh", "-ec", "".join(steps), cwd=tmp_path)
     assert "Nothing looks wrong" in shown
     assert shown.count("weakest pack") == 2
+    assert re.search(r"Results as of 2026-01-06 \d\d:\d\d UTC\.\n.*weakest pack", shown)
     assert "weakest pack" in (tmp_path / "bus.html").read_text("utf-8")
 
     replaying, feeding, cells = (

@@ -9,6 +9,7 @@ from typing import Any
 from packwatch.cli.options import add_state_arguments, chosen_state
 from packwatch.errors import PackwatchError
 from packwatch.report import terminal
+from packwatch.report.findings import moment
 from packwatch.service.status import AgentStatus, read_status
 
 
@@ -37,6 +38,11 @@ def run(args: Namespace) -> None:
     else:
         for line in [*_lines(status), ""]:
             terminal.say(line)
+        if times_s := [
+            result.time for result in status.snapshot.results if result.kind != "health"
+        ]:
+            renewed = " The agent renews them at the full hour." * status.snapshot.running
+            terminal.say(f"Results as of {moment(max(times_s))}.{renewed}")
         terminal.show([*status.snapshot.results, *status.snapshot.events])
     if args.check and status.problems:
         raise UnhealthyError(f"the check failed: {', '.join(status.problems)}.")
