@@ -39,6 +39,7 @@ test-deb: .venv/.dev
 
 # Pins the development environment to what .venv holds now.
 lock:
+	@test -e .venv/.dev || { echo 'Run make test first, which installs all that is pinned.'; false; }
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/python:
