@@ -127,3 +127,12 @@ def test_a_bms_that_keeps_contradicting_the_order_is_reported_once():
 def test_without_soh_there_is_no_cross_check(days):
     ranking, events = outcome(days)
     assert (ranking.soh_check, events) == (None, [])
+
+
+@pytest.mark.parametrize("wild_a", [6553.5, -3.4e38])
+def test_a_few_impossible_currents_do_not_move_the_capacities(days, wild_a):
+    ranking, events = outcome(
+        overwritten(days, "current", 1, np.arange(len(days)) % 5000 == 700, wild_a)
+    )
+    assert intervals(ranking)[0] == pytest.approx(TOY.pct, abs=0.3)
+    assert not events

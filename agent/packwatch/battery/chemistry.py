@@ -10,6 +10,7 @@ from typing import NamedTuple
 from packwatch.config import Chemistry
 
 PLAUSIBLE_CELL_V = (1.0, 5.0)  # no lithium cell in use reads outside this
+PLAUSIBLE_C_RATE = 30  # judgement: more is a glitch, or an unnamed code for "not available"
 TYPICAL_OHM_AH = 0.1  # resistance times capacity, a round figure: a cell drops 0.1 V at 1 C
 TABLE_SOC_PCT = (0, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 100)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from packwatch.batches import Floats, Ints, Quantity, Samples
 from packwatch.battery.chemistry import PLAUSIBLE_CELL_V
 from packwatch.capacity import parameters as p
-from packwatch.numerics.robust import zero_unless
+from packwatch.numerics.robust import nan_outside, zero_unless
 
 # Stored by position: the order and the types must stay.
 ROW = np.dtype(
@@ -99,7 +99,7 @@ class RowBuilder:
 
     def _values(self, samples: Samples, mean_v: Floats) -> list[Floats]:
         """What is averaged, each as [pack, sample], with NaN for what is not plausible."""
-        current_a = _within(samples["current"], -self._max_current_a, self._max_current_a)
+        current_a = nan_outside(samples["current"], -self._max_current_a, self._max_current_a)
         step_a, step_v = (
             np.diff(read, prepend=last[:, None])
             for read, last in zip((current_a, mean_v), self._last, strict=True)
@@ -110,8 +110,8 @@ class RowBuilder:
             (samples["connected"] == 0).astype(float),
             step_a**2 * samples.span_s,
             mean_v,
-            _within(samples["soc"], 0, 100),
-            _within(samples["temperature"], *p.TEMPERATURE_RANGE_C),
+            nan_outside(samples["soc"], 0, 100),
+            nan_outside(samples["temperature"], *p.TEMPERATURE_RANGE_C),
             -step_v * step_a * samples.span_s,
         ]
 
@@ -157,16 +157,10 @@ def _sums(values: list[Floats], span_s: Floats, starts: Ints) -> Floats:
     return sums
 
 
-def _within(values: Floats, low: float, high: float) -> Floats:
-    if low <= values.min() and values.max() <= high:
-        return values
-    return np.where((values >= low) & (values <= high), values, np.nan)
-
-
 def _plausible_v(cell_v: Floats) -> Floats:
     """A reading on a bound is a saturated sensor's."""
     low_v, high_v = PLAUSIBLE_CELL_V
-    return _within(cell_v, np.nextafter(low_v, high_v), np.nextafter(high_v, low_v))
+    return nan_outside(cell_v, np.nextafter(low_v, high_v), np.nextafter(high_v, low_v))
 
 
 def _as_rows(end_s: Floats, sums: Floats, extremes_v: Floats) -> Rows:

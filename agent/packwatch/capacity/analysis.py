@@ -8,6 +8,7 @@ import numpy as np
 
 from packwatch.analysis import Analysis, State
 from packwatch.batches import DAY_S, HOUR_S, Samples
+from packwatch.battery.chemistry import PLAUSIBLE_C_RATE
 from packwatch.battery.ocv_curve import configured_curve
 from packwatch.capacity import cycles, decide, history
 from packwatch.capacity import parameters as p
@@ -75,7 +76,7 @@ class CapacityAnalysis(Analysis):
         self._nominal_ah, self._cell = config.battery.pack_capacity_ah, CellType.of(config)
         self._packs = dict(enumerate(config.packs))
         self._evidence = {n: PackEvidence() for n in self._packs}
-        cells, max_current_a = config.battery.cells_in_series, p.MAX_C_RATE * self._nominal_ah
+        cells, max_current_a = config.battery.cells_in_series, PLAUSIBLE_C_RATE * self._nominal_ah
         self._builder = RowBuilder(len(config.packs), cells, max_current_a)
         self._due_s: float | None = None  # of the next daily result; None until there are new data
         self._ranking: dict[str, Capacity] = {}

@@ -19,7 +19,6 @@ MAX_MEASUREMENTS = 36  # of the voltage and full cycles; the BMS's history has a
 MAX_AGE_S = 3 * YEAR_S
 
 # Plausible readings: judgement. No lithium cell in use lies outside these.
-MAX_C_RATE = 30
 LINK_SAG_V = 0.4  # no cell relaxes by this much, not even LFP after a charge
 TEMPERATURE_RANGE_C = (-45, 80)
 

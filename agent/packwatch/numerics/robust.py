@@ -64,6 +64,13 @@ def weighted_median(values: Floats, weights: Floats) -> Floats:
     return np.where(below[-1] > 0, middle, np.nan)
 
 
+def nan_outside(values: Floats, low: float, high: float) -> Floats:
+    """The values with NaN for those beyond the bounds. If none is, as is usual, it is no copy."""
+    if low <= values.min(initial=high) and values.max(initial=low) <= high:
+        return values
+    return np.where((values >= low) & (values <= high), values, np.nan)
+
+
 def zero_unless(known: Bools, values: Floats) -> Floats:
     """The values with 0 for those that are not known. If all are, as is usual, it is no copy."""
     return values if known.all() else np.where(known, values, 0)

@@ -12,14 +12,17 @@ change of pack (replacement.py), so this analysis looks for those and drops what
 """
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from packwatch.analysis import Analysis, State
 from packwatch.batches import Samples
+from packwatch.battery.chemistry import PLAUSIBLE_C_RATE
 from packwatch.config import Config
 from packwatch.messages import EventMessage, Message, RankingMessage
+from packwatch.numerics.robust import nan_outside
 from packwatch.ranking import parameters as par
 from packwatch.ranking.accumulate import RowWindow
 from packwatch.ranking.capacity import FitKeeper
@@ -117,6 +120,9 @@ class RankingAnalysis(Analysis):
 
     def _gather(self, samples: Samples) -> None:
         if len(self._names) > 1:
+            most_a = PLAUSIBLE_C_RATE * self.config.battery.pack_capacity_ah
+            current_a = nan_outside(samples["current"], -most_a, most_a)
+            samples = replace(samples, values={**samples.values, "current": current_a})
             self.differences.take(samples, self._faults.trusted)
             self._window.take(samples)
             self._soh.take(samples)

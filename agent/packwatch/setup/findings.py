@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from packwatch.batches import Channel
+from packwatch.battery.chemistry import PLAUSIBLE_C_RATE
 from packwatch.can.decode import ContactorCodes
 from packwatch.can.decode.binding import CELL_QUANTITIES
 from packwatch.config import Config, Signal
@@ -19,7 +20,6 @@ from packwatch.setup.encodings import RawCode, RawScale, find_cure
 from packwatch.setup.signal_statistics import ChannelStatistics, SignalStatistics
 from packwatch.units import DIMENSIONS
 
-_HIGHEST_C_RATE = 30  # judgement: beyond any traction pack, so a unit or a value is wrong
 _LOAD_C_RATE = 0.05  # judgement: more than a sensor's offset, a precharge or packs evening out
 _CAPACITY_FACTOR = 2.5  # judgement: no pack in service has lost 60 % of its capacity
 _CELLS_MISFIT = 0.03  # judgement: more than the voltage sensors' errors together
@@ -116,9 +116,9 @@ class MappingFindings:
                 f"and the SOC make a pack of about {float(f'{capacity_ah:.2g}'):g} Ah, not "
                 f"{nominal_ah:g}; correct pack_capacity_ah, or the `unit` of either"
             )
-        elif abs(largest_a) > _HIGHEST_C_RATE * nominal_ah:
+        elif abs(largest_a) > PLAUSIBLE_C_RATE * nominal_ah:
             yield (
-                f"reaches {largest_a:g} A, over {_HIGHEST_C_RATE} C; correct its `unit` or "
+                f"reaches {largest_a:g} A, over {PLAUSIBLE_C_RATE} C; correct its `unit` or "
                 "pack_capacity_ah, or list the raw value under `invalid`"
             )
 
