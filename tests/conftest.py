@@ -30,6 +30,18 @@ def pytest_collection():
         gc.enable()
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Deal the files out, as each worker takes one stretch of the list.
+
+    Otherwise the tests that mostly wait for an agent come together at the end, and idle the cores.
+    """
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    files = dict.fromkeys(item.path for item in items)
+    hands = {path: number % workers for number, path in enumerate(files)}
+    items.sort(key=lambda item: hands[item.path])
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     on_worker = "PYTEST_XDIST_WORKER" in os.environ

@@ -64,15 +64,21 @@ def test_a_killed_child_is_an_error_and_does_not_pass_for_the_end_of_the_file():
             list(received)
 
 
+@pytest.fixture(scope="module")
+def log(tmp_path_factory):
+    path = tmp_path_factory.mktemp("long") / "bus.log"
+    path.write_bytes(b"".join(candump(filter(len, traffic(table_2_vehicle(), 9)))) + b"(17@\n")
+    assert path.stat().st_size > READ_AHEAD_FROM_BYTES
+    return path
+
+
 @pytest.mark.parametrize(
     ("bus", "status", "said"), [("can0", 0, "Skipped 1 damaged line"), ("can7", 2, "bus 'can0'")]
 )
-def test_a_replay_says_the_same_on_two_cores_as_on_one(tmp_path, bus, status, said):
+def test_a_replay_says_the_same_on_two_cores_as_on_one(tmp_path, log, bus, status, said):
     write_setup(tmp_path, table_2_vehicle(), None)
-    config, log = tmp_path / CONFIG_NAME, tmp_path / "bus.log"
+    config = tmp_path / CONFIG_NAME
     config.write_text(config.read_text().replace("[[packs]]", f'[[packs]]\nbus = "{bus}"'))
-    log.write_bytes(b"".join(candump(filter(len, traffic(table_2_vehicle(), 9)))) + b"(17@\n")
-    assert log.stat().st_size > READ_AHEAD_FROM_BYTES
 
     def replay(cores):
         command = [sys.executable, "-c", REPLAY, str(cores), log, "-c", config]

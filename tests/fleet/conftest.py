@@ -4,10 +4,17 @@ from tests.support.broker import mosquitto
 from tests.support.postgres import Postgres
 
 
-@pytest.fixture(scope="package")
-def postgres():
+@pytest.fixture(scope="session")
+def postgres_server():
     with Postgres("fsync=off") as server:
         yield server
+
+
+@pytest.fixture
+def postgres(postgres_server):
+    """Databases are dropped before they reach the disk, from which deleting them is slow."""
+    yield postgres_server
+    postgres_server.drop_databases()
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

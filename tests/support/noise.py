@@ -3,6 +3,7 @@
 import json
 import math
 import random
+import socket
 import time
 
 import msgpack
@@ -87,6 +88,7 @@ def publish_mixed(port, seed, count):
     draw = random.Random(seed)
     client = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5)
     client.connect("127.0.0.1", port)
+    client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     deadline = time.monotonic() + 300
 
     def until(condition):

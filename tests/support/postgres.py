@@ -86,6 +86,12 @@ class Postgres:
             connection.execute(f"CREATE DATABASE {name} {options}")
         return self.url(name)
 
+    def drop_databases(self):
+        with psycopg.connect(self.url(), autocommit=True) as connection:
+            listing = "SELECT datname FROM pg_database WHERE datname LIKE 'fleet%'"
+            for (name,) in connection.execute(listing).fetchall():
+                connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
     def _initialise(self):
         (self._folder / "password").write_text(PASSWORD)
         if owner := _owner():
