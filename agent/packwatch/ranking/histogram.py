@@ -120,8 +120,8 @@ class PairHistogram:
             most = THINNED_CELLS * math.comb(len(self._names), 2)
             self._thinned.append(packed(thinned(new, most)))
             if len(self._checkpointed) >= MOST_INSTALMENTS:
-                new, self._checkpointed = _plus(new, self._checkpointed), []
-            self._checkpointed, self._unsaved = [*self._checkpointed, self._open_bucket([new])], []
+                new, self._checkpointed = self._plus(new, self._checkpointed), []
+            self._checkpointed, self._unsaved = [*self._checkpointed, self._open_bucket(new)], []
         if not self._thinned:
             return self._parts(prefix)
         recent = {"end_s": self._open_end_s, "packs": self._names, "samples": list(self._thinned)}
@@ -142,7 +142,25 @@ class PairHistogram:
                 self._merge_instalments(self._take_unsaved())
 
     def _sums(self, buckets: Sequence[Bucket], more: Sequence[SparseCounts] = ()) -> Iterator[Ints]:
-        """Their flattened sum, in pieces of whole pairs. The cells of each in `more` must rise."""
+        """Their flattened sum, in pieces."""
+        for start, stop, parts in self._pieces(buckets, more):
+            total = np.zeros(stop - start, dtype=np.int64)
+            for cells, counts in parts:
+                _add_to(total, cells - start, counts)
+            yield total
+
+    def _plus(self, sparse: SparseCounts, buckets: Sequence[Bucket]) -> SparseCounts:
+        """Merged counts and those of the buckets. A piece at a time, which takes less memory."""
+        if not buckets:
+            return sparse
+        sums = (merged(parts) for *_, parts in self._pieces(buckets, [sparse]))
+        cells, counts = zip(merged([]), *sums, strict=True)
+        return np.concatenate(cells), np.concatenate(counts)
+
+    def _pieces(
+        self, buckets: Sequence[Bucket], more: Sequence[SparseCounts]
+    ) -> Iterator[tuple[int, int, Iterator[SparseCounts]]]:
+        """Ranges of whole pairs, with each one's counts in them. The cells in `more` must rise."""
         size, pairs = math.prod(self._shape), math.comb(len(self._names), 2)
         edges = [size * pair for pair in (*range(0, pairs, max(1, PIECE // size)), pairs)]
         pieces = [cut(one, edges) for one in buckets]
@@ -150,10 +168,7 @@ class PairHistogram:
             cuts = cells.searchsorted(np.array(edges[1:-1], cells.dtype))
             pieces.append(zip(np.split(cells, cuts), np.split(counts, cuts), strict=True))
         for start, stop in pairwise(edges):
-            total = np.zeros(stop - start, dtype=np.int64)
-            for cells, counts in map(next, pieces):
-                _add_to(total, cells - start, counts)
-            yield total
+            yield start, stop, map(next, pieces)
 
     def _parts(self, prefix: str) -> State:
         parts = {f"{prefix}.{bucket['end_s']:.0f}": bucket for bucket in self._closed}
@@ -165,15 +180,15 @@ class PairHistogram:
         if len(self._instalments) >= MOST_INSTALMENTS:
             self._merge_instalments(sparse)
         else:
-            self._instalments.append(self._open_bucket([sparse]))
+            self._instalments.append(self._open_bucket(sparse))
 
     def _take_unsaved(self) -> SparseCounts:
-        sparse = _plus(merged(self._unsaved), self._checkpointed)
+        sparse = self._plus(merged(self._unsaved), self._checkpointed)
         self._unsaved, self._checkpointed, self._thinned = [], [], []
         return sparse
 
     def _merge_instalments(self, sparse: SparseCounts) -> None:
-        self._instalments = [self._open_bucket([_plus(sparse, self._instalments)])]
+        self._instalments = [self._open_bucket(self._plus(sparse, self._instalments))]
 
     def _roll(self, time_s: float) -> None:
         self._merge_instalments(self._take_unsaved())
@@ -181,11 +196,12 @@ class PairHistogram:
         self._closed = [one for one in buckets if one["end_s"] > time_s - self._window_s]
         self._open_end_s, self._instalments = self.bucket_end_s(time_s), []
 
-    def _open_bucket(self, parts: Iterable[SparseCounts]) -> Bucket:
-        return self._bucket(self._open_end_s, parts)
+    def _open_bucket(self, sparse: SparseCounts) -> Bucket:
+        return self._bucket(self._open_end_s, sparse)
 
-    def _bucket(self, end_s: float, parts: Iterable[SparseCounts]) -> Bucket:
-        return {"end_s": end_s, "packs": self._names, **packed(merged(parts))}
+    def _bucket(self, end_s: float, sparse: SparseCounts) -> Bucket:
+        """Of counts that are merged."""
+        return {"end_s": end_s, "packs": self._names, **packed(sparse)}
 
     def _adopt(self, bucket: Bucket) -> Bucket:
         """A bucket that may have been counted for other packs, as it is for ours."""
@@ -201,7 +217,7 @@ class PairHistogram:
         kept = target[pair] >= 0
         index = tuple(axis[kept] for axis in (target[pair], *rows, last))
         cells = np.asarray(np.ravel_multi_index(index, (len(ours), *self._shape)))
-        return self._bucket(bucket["end_s"], [(cells, counts[kept])])
+        return self._bucket(bucket["end_s"], merged([(cells, counts[kept])]))
 
 
 def merged(parts: Iterable[SparseCounts]) -> SparseCounts:
@@ -214,13 +230,6 @@ def merged(parts: Iterable[SparseCounts]) -> SparseCounts:
     lasts = np.flatnonzero(cells != np.append(cells[1:], np.int32(-1)))
     counts = np.diff(running.take(lasts), prepend=0).astype(np.int32)
     return cells.take(lasts)[counts > 0], counts[counts > 0]
-
-
-def _plus(sparse: SparseCounts, buckets: Iterable[Bucket]) -> SparseCounts:
-    """One bucket at a time, which takes less memory."""
-    for one in buckets:
-        sparse = merged([sparse, unpacked(one)])
-    return sparse
 
 
 def thinned(sparse: SparseCounts, most: int) -> SparseCounts:
@@ -243,7 +252,8 @@ def packed(sparse: SparseCounts) -> Packed:
     repeats = (counts - 1) // _BYTE  # further entries of the same cell
     if strides.sum() + repeats.sum() < len(cells) / 2:
         sizes = strides + 1 + repeats
-        place = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        place = np.arange(sizes.sum(), dtype=np.int32)
+        place -= np.repeat(np.cumsum(sizes, dtype=np.int32) - sizes, sizes)
         steps = (np.repeat(steps, sizes) - _BYTE * place).clip(0, _BYTE)
         place -= np.repeat(strides, sizes)
         counts = (np.repeat(counts, sizes) - _BYTE * place).clip(0, _BYTE) * (place >= 0)
