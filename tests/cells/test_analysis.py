@@ -144,6 +144,23 @@ def test_the_message_for_400_cells_is_small():
     assert wire.decode(wire.encode(result)) == result.model_dump(mode="json")
 
 
+@pytest.mark.parametrize("code_a", [3.4028235e38, 6553.5, -6553.5])
+def test_a_code_for_no_current_counts_as_a_missing_reading(log, code_a):
+    def result_with(current_a):
+        samples, analysis = log.samples(), CellsAnalysis(log.config)
+        of_pack, cells = samples["current"].copy(), samples.cell_voltages[0]
+        at_cells = cells.current_a.copy()
+        of_pack[0, 500::2000] = at_cells[500::2000] = current_a
+        values = {**samples.values, "current": of_pack}
+        cell_voltages = {0: replace(cells, current_a=at_cells)}
+        feed(analysis, replace(samples, values=values, cell_voltages=cell_voltages))
+        return analysis.conclude(samples.until_s)[0], codec.pack(analysis.save())
+
+    result, state = result_with(code_a)
+    assert (result, state) == result_with(np.nan)
+    assert suspects(result) == suspects(log.result()) != []
+
+
 def test_a_replaced_pack_starts_afresh(log):
     analysis = fed(log)
     analysis.forget_pack(0)

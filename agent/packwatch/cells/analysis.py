@@ -7,7 +7,7 @@ import numpy as np
 
 from packwatch.analysis import Analysis, State
 from packwatch.batches import Samples
-from packwatch.battery.chemistry import CHEMISTRIES
+from packwatch.battery.chemistry import CHEMISTRIES, PLAUSIBLE_C_RATE
 from packwatch.battery.coulomb import charge_moved
 from packwatch.cells import parameters as p
 from packwatch.cells.accumulate import CellAccumulator
@@ -25,6 +25,7 @@ from packwatch.cells.state import (
 )
 from packwatch.config import Config, Pack
 from packwatch.messages import Message
+from packwatch.numerics.robust import nan_outside
 
 
 def _is_watched(pack: Pack) -> bool:
@@ -54,10 +55,16 @@ class CellsAnalysis(Analysis):
         return any(map(_is_watched, config.packs))
 
     def take(self, samples: Samples) -> list[Message]:
+        most_a = PLAUSIBLE_C_RATE * self.config.battery.pack_capacity_ah
+        currents_a = nan_outside(samples["current"], -most_a, most_a)
+        samples = replace(samples, values={**samples.values, "current": currents_a})
         for pack, string in self._strings.items():
             current_a, readings = samples["current"][pack], samples.cell_voltages.get(pack)
             flowing = np.isfinite(current_a) & (samples["connected"][pack] != 0)
             moved_ah = np.where(flowing, charge_moved(current_a, samples.span_s), 0)
+            if readings and readings.current_a is not None:
+                at_cells_a = nan_outside(readings.current_a, -most_a, most_a)
+                readings = replace(readings, current_a=at_cells_a)
             if readings and samples.parked_s:
                 readings = replace(readings, time_s=readings.time_s + samples.parked_s)
             string.take(samples.time_s + samples.parked_s, moved_ah, readings)
