@@ -228,6 +228,32 @@ def long_run(folder):
     return dict(zip(LONG_RUN_DAYS, used, strict=False))
 
 
+STAGES = {  # of the agent's start, as Python statements
+    "Python": "import logging, argparse, pathlib, sys",
+    "NumPy": "import numpy",
+    "OpenSSL, SQLite and MessagePack": "import hashlib, ssl, sqlite3, msgpack",
+    "The configuration, packwatch and paho": """
+from packwatch.cli import run
+decoder = run.load_decoder(pathlib.Path(sys.argv[1]))
+run.import_paho()
+import packwatch.balancing, packwatch.service.agent as agent
+agent.prefer_small_heap()""",
+    "A full window's state": """
+store = agent.Store(pathlib.Path(sys.argv[2]), decoder.config)
+pipeline = agent.Pipeline(decoder.config, store.load(), live=True)
+agent.prefer_small_heap()""",
+}
+
+
+def memory_by_stage(folder, warm):
+    """The resident MB that each adds."""
+    tell = "print(open('/proc/self/status').read().partition('VmRSS:')[2].split()[0])"
+    script = "".join(f"{stage}\n{tell}\n" for stage in STAGES.values())
+    command = [sys.executable, "-c", script, configure(folder, WITH_ADVICE), warm]
+    told = subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+    return np.diff([0, *map(int, told.split())]) * 1024 / 1e6
+
+
 def with_cells_repeated(frames, cells):
     """The simulator's strings, cut short or repeated to this length."""
     of_cells = frames.can_id & 0x700 == CELL_VOLTAGES.first_id
@@ -277,10 +303,11 @@ def measure():
             lives = {load: live(root / load.name, load, warm, mqtt) for load in LOADS}
         day, sent = working_day(root / "day", warm, shift_s + WARM_DAYS * DAY_S)
         sized = {size: sized_run(root / str(size), *size) for size in SIZES}
-        return page(lives, day, sent, sized, long_run(root / "long"))
+        stages_mb = memory_by_stage(root / "stages", warm)
+        return page(lives, stages_mb, day, sent, sized, long_run(root / "long"))
 
 
-def page(lives, day, sent, sized, days):
+def page(lives, stages_mb, day, sent, sized, days):
     live_rows = [
         [
             *(load.name, f"{rate:,.0f}", who, f"{used.cpu_pct:.2f} %"),
@@ -326,6 +353,14 @@ just started commits every 20 s, and those commits are counted; later it commits
 
 {table(live_header, live_rows)}
 
+On slcan, most of the time goes to waking for each frame, in order to stamp it; reading less often
+would blur the stamps. python-can, which opens the adapter, takes the additional memory.
+
+With cells and balancing advice, the memory is taken as follows. The rest of the peak is the
+libraries' code as it comes into use, TLS, and the working arrays of an evaluation or a commit.
+
+{table(["", "Resident MB"], zip(STAGES, (f"{mb:.1f}" for mb in stages_mb), strict=True))}
+
 ## A working day
 
 The agent runs through 24 hours of city service on simulated time, with balancing advice and the
@@ -337,8 +372,14 @@ hours awake, to the one above.
 
 {table(["", "A day"], day.items())}
 
+A commit takes at least a page of 4 kB, which makes 2 MB for one every two minutes. A fold writes
+each part of the state that has changed twice, to SQLite's log and to its file, and every clean stop
+folds. The day's peak memory comes when the ranking closes a bucket of its histograms, and includes
+the frames that the benchmark hands over.
+
 These are the payloads of the same day's messages under each setting of `[mqtt]`. The start sends
-what fell due the evening before, and the stop every result once more.
+what fell due the evening before, and the stop every result once more. By default a ranking goes out
+each hour and a pack's cells every eight, each whole, since subscribers may rely on both.
 
 {table(["Published", "The day itself", "With its start and stop"], sent)}
 
@@ -354,7 +395,8 @@ Reading the bus and the fits are not counted. The ranking compares every pair of
 ## {LONG_RUN_DAYS[-1]} days
 
 One process runs with 5 × 180 cells and no restart, for {len(LONG_RUN_HOURS)} hours of driving a
-day, a reading every 5 s. One simulated week and each first fit are repeated.
+day, a reading every 5 s. One simulated week and each first fit are repeated. At this little use,
+the cells' bounded records take about two months to fill, and then nothing grows.
 
 {table(["Day", *days], long_rows)}
 """

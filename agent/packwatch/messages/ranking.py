@@ -25,12 +25,14 @@ class Capacity(Part):
 
 
 class SohAgreement(Part):
-    """A pair's order against the BMS's SOH, over the window's six-hourly reviews."""
+    """A pair's order against the BMS's SOH, over the window's six-hourly snapshots."""
 
     a: str = Field(description="The pair's first pack")
     b: str = Field(description="Its second pack")
-    agreement: int | None = Field(description="Percent of decided reviews in which the BMS agreed")
-    coverage: int = Field(description="Percent of reviews in which the pair was decided")
+    agreement: int | None = Field(
+        description="Percent of decided snapshots in which the BMS agreed"
+    )
+    coverage: int = Field(description="Percent of snapshots in which the pair was decided")
 
 
 class RankingMessage(Message):
