@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # glibc keeps what NumPy frees, and does not fetch it from the kernel again for the next array.
 KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 
-.PHONY: demo test bench reference qemu deb test-deb lock
+.PHONY: demo test types pytest bench reference qemu deb test-deb lock
 
 demo: .venv/.demo
 	$(BIN)/packwatch demo --report demo.html
@@ -15,9 +15,15 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --jobs 2 --no-print-directory types pytest
+
+types: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-	$(KEEP_MEMORY) $(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+
+# More workers than cores, since many tests wait for a process or a time-out.
+pytest: .venv/.dev
+	$(KEEP_MEMORY) $(BIN)/pytest -n 6 --dist worksteal $(PYTEST_FLAGS)
 
 # Rewrites docs/measurements/, or with ONLY=name one page of it.
 bench: .venv/.dev
