@@ -32,7 +32,8 @@ from tests.support.big_logs import WRITERS, with_other_traffic, write_mf4
 NAMES = {"log": "candump", "asc": "ASC", "trc": "TRC 2.1", "blf": "BLF", "mf4": "MF4"}
 AWAKE_HOURS = 34
 PEER_FRAMES, RUNS = 200_000, 3
-SIZES = [(2, 100, 2), (20, 100, 2), (2, 1000, 2), (2, 100, 16)]  # days, cells a pack, packs
+# Days, cells a pack, packs.
+SIZES = [(2, 100, 2), (20, 100, 2), (60, 100, 2), (2, 1000, 2), (2, 100, 16)]
 GROWTH_RATE_HZ, SWEEP_S = 2, 20
 REPLAY = "-m", "packwatch", "replay"
 # A process inherits its parent's peak memory, so a small one starts the replay and reports.
@@ -230,6 +231,8 @@ times.
 One run each on one core, as candump. The packs report at {GROWTH_RATE_HZ} Hz, and every cell's
 voltage every {SWEEP_S} s. 1,000 cells and 16 packs are the most that a configuration takes.
 The last three columns are against the first row, and the time there leaves out the start.
+A day costs more until the windows are full, which takes a week, and every pair of packs
+is compared.
 
 {table(size, sizes)}
 """

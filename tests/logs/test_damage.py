@@ -24,9 +24,6 @@ from tests.support.logs import (
     sample_log,
 )
 
-# asammdf's clean-up complains after a file that it could not open.
-pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-
 
 def read_or_refuse(path):
     try:
