@@ -231,8 +231,8 @@ times.
 One run each on one core, as candump. The packs report at {GROWTH_RATE_HZ} Hz, and every cell's
 voltage every {SWEEP_S} s. 1,000 cells and 16 packs are the most that a configuration takes.
 The last three columns are against the first row, and the time there leaves out the start.
-A day costs more until the windows are full, which takes a week, and every pair of packs
-is compared.
+A day costs more until the bounded windows are full: the ranking's after a week, and the cells'
+after two months. The ranking compares every pair of packs.
 
 {table(size, sizes)}
 """
