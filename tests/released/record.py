@@ -1,5 +1,6 @@
 """Writes what later releases are held against. Run it once, on the commit that is released."""
 
+import copy
 import json
 import lzma
 import shutil
@@ -29,9 +30,15 @@ CELLS = 16  # of each pack, to keep the files small
 SECTIONS = '\n[balancing]\n\n[mqtt]\nurl = "mqtts://broker.invalid"\n'
 
 
+def copy_state(source, target):
+    """The database, and the journal of a release that has one."""
+    for path in (source / "state.sqlite", *source.glob("state.journal")):
+        shutil.copy(path, target)
+
+
 def continued(folder, scratch):
     """The messages of a replay that resumes from the folder's state."""
-    shutil.copy(folder / "state.sqlite", scratch)
+    copy_state(folder, scratch)
     log, config = folder / "later.log.xz", folder / "packwatch.toml"
     ended = packwatch("replay", log, "-c", config, "--state", scratch, "--json")
     assert ended.returncode == 0, ended.stderr
@@ -49,6 +56,7 @@ def record(folder):
     for frames in traffic(vehicle, HOURS, rate_hz=0.2, aged_cells={0: 5}):
         stored = frames.time_s < STORED_UNTIL_S
         if stored.any():
+            earlier = copy.deepcopy(pipeline.save()), len(messages)
             messages += pipeline.feed(decoder.decode(frames[stored]))
         if not stored.all():
             later += candump(_described(frames[~stored]))
@@ -57,11 +65,14 @@ def record(folder):
     health = HealthMessage(time=STORED_UNTIL_S, online=True, version=VERSION)
     messages += [*results, pipeline.stamp(health)]
 
-    with tempfile.TemporaryDirectory() as scratch:
-        with Store(Path(scratch), decoder.config) as store:
-            store.load()
-            store.commit(pipeline.save(), messages)
-        shutil.move(Path(scratch) / "state.sqlite", folder)
+    # As a power cut leaves it: the last hour's commit is in the journal alone.
+    with tempfile.TemporaryDirectory() as scratch, Store(Path(scratch), decoder.config) as store:
+        earlier_state, sent = earlier
+        store.load()
+        store.commit(earlier_state, messages[:sent])
+        store.commit(pipeline.save(), messages[sent:])
+        copy_state(Path(scratch), folder)
+    assert (folder / "state.journal").exists()
     with open_database(str(folder / "fleet.sqlite"), write=True) as database:
         database.store([admit(wire.topic_of(m), wire.encode(m), m.time + 1) for m in messages])
     (folder / "later.log.xz").write_bytes(lzma.compress(later))

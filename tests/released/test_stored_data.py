@@ -15,7 +15,7 @@ from packwatch.messages import wire
 from packwatch.pipeline import Pipeline
 from packwatch.store import Store, read_snapshot
 from tests.released import RELEASES, read_messages
-from tests.released.record import continued
+from tests.released.record import continued, copy_state
 from tests.support.outbox import waiting
 
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
@@ -76,7 +76,7 @@ def by_subject(messages):
 
 @pytest.fixture
 def opened(release, tmp_path):
-    shutil.copy(release / "state.sqlite", tmp_path)
+    copy_state(release, tmp_path)
     config = Decoder(load_config(release / "packwatch.toml")).config
     with Store(tmp_path, config) as store:
         yield store, config
