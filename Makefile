@@ -23,7 +23,7 @@ types: .venv/.dev
 
 # More workers than cores, since many tests wait for a process or a time-out.
 pytest: .venv/.dev
-	$(KEEP_MEMORY) $(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+	$(KEEP_MEMORY) $(BIN)/pytest -n 6 --dist worksteal $(PYTEST_FLAGS)
 
 # Rewrites docs/measurements/, or with ONLY=name one page of it.
 bench: .venv/.dev
